@@ -1,0 +1,98 @@
+"""LU of a narrow band on any number of ranks, by the SPIKE partition.
+
+With D the diagonal blocks that the ranks own, M = D + U Vᵀ, where V picks the few rows at the
+edges of the blocks. The Woodbury identity leaves a small system on those rows. For a grid in one
+dimension this takes a fraction of the time and memory of a general sparse solver.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import get_lapack_funcs
+from scipy.sparse.linalg import splu
+
+from lrbal._backends.factor import Factor, Singular, Solve
+from lrbal._base import Array
+from lrbal._parallel.layout import Layout
+
+_WIDEST = 8
+
+
+class Banded:
+    name = "banded LU"
+    cost = 3.0
+
+    def __init__(self, layout: Layout, width: int) -> None:
+        self.layout, self.width = layout, width
+
+    @classmethod
+    def if_narrow(cls, pattern: sp.csr_array, layout: Layout) -> "Banded | None":
+        rows = np.repeat(layout.indices(), np.diff(pattern.indptr))
+        width = max(1, layout.comm.max(int(abs(pattern.indices - rows).max(initial=0))))
+        return cls(layout, width) if width <= _WIDEST and np.diff(layout.offsets).min() > 2 * width else None
+
+    def factor(self, matrix: sp.csr_array, hermitian: bool) -> Factor:
+        layout, comm = self.layout, self.layout.comm
+        with comm.together():
+            solve = self._factor_block(matrix)
+        vectors = 3 * self.width + 1.5
+        if comm.size > 1:
+            solve = self._couple(matrix, solve)
+            vectors += self.width * (1 if comm.size == 2 else 2)
+        return Factor(solve, np.iscomplexobj(matrix), int(vectors * layout.size * matrix.dtype.itemsize))
+
+    def close(self) -> None:
+        pass
+
+    def _factor_block(self, matrix: sp.csr_array) -> Solve:
+        width, n = self.width, self.layout.local
+        block = matrix if self.layout.comm.size == 1 else matrix[:, self.layout.mine]
+        if width == 1:
+            gttrf, gttrs = get_lapack_funcs(("gttrf", "gttrs"), dtype=matrix.dtype)
+            *lu, info = gttrf(*(block.diagonal(k) for k in (-1, 0, 1)))
+        else:
+            gbtrf, gbtrs = get_lapack_funcs(("gbtrf", "gbtrs"), dtype=matrix.dtype)
+            band = np.zeros((3 * width + 1, n), matrix.dtype, order="F")
+            for k in range(-width, width + 1):
+                band[2 * width - k, max(k, 0) : n + min(k, 0)] = block.diagonal(k)
+            *lu, info = gbtrf(band, width, width, overwrite_ab=True)
+        if info:
+            raise Singular
+
+        def solve(X: Array, adjoint: bool) -> Array:
+            if width == 1:
+                return gttrs(*lu, X, trans="C" if adjoint else "N")[0]
+            return gbtrs(lu[0], width, width, X, lu[1], trans=2 if adjoint else 0)[0]
+
+        return solve
+
+    def _couple(self, matrix: sp.csr_array, solve_block: Solve) -> Solve:
+        layout, comm, width = self.layout, self.layout.comm, self.width
+        edges = np.r_[:width, layout.local - width : layout.local]
+        ghosts = np.r_[layout.start - width : layout.start, layout.stop : layout.stop + width]
+        exists = (ghosts >= 0) & (ghosts < layout.size)
+        # Where this rank's edges, and the neighbours' edges that it touches, stand in the small system.
+        own = 2 * width * comm.rank + np.arange(2 * width)
+        touched = np.r_[own[:width] - width, own[width:] + width][exists]
+        spikes = solve_block(matrix[:, ghosts[exists]].toarray(), False)
+        spikes[abs(spikes) < 1e-100] = 0  # subnormal numbers would slow every solve
+        size = 2 * width * comm.size
+        i, j = np.meshgrid(own, touched, indexing="ij")
+        tips = sp.coo_array((spikes[edges].ravel(), (i.ravel(), j.ravel())), shape=(size, size))
+        try:
+            small = splu(sp.csc_array(sum(comm.allgather(tips), sp.eye_array(size))))
+        except RuntimeError:
+            raise Singular from None
+
+        def solve(X: Array, adjoint: bool) -> Array:
+            at_edges = np.zeros((size, X.shape[1]), X.dtype)
+            if adjoint:
+                at_edges[touched] = spikes.conj().T @ X
+                X = X.copy(order="F")
+                X[edges] -= small.solve(comm.sum(at_edges), "H")[own]
+                return solve_block(X, True)
+            Y = solve_block(X, False)
+            at_edges[own] = Y[edges]
+            Y -= (small.solve(comm.sum(at_edges))[touched].T @ spikes.T).T
+            return Y
+
+        return solve

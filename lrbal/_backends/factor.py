@@ -1,0 +1,49 @@
+"""What every linear solver returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import scipy.sparse as sp
+
+from lrbal._backends.operators import by_parts
+from lrbal._base import Array
+
+Solve = Callable[[Array, bool], Array]
+
+# The relative residual of iterative solves. ADI needs about this for HSVs good to 1e-6.
+KRYLOV_TOLERANCE = 1e-10
+
+
+class Singular(Exception):
+    """The matrix cannot be inverted. The caller knows what that means for the system."""
+
+
+@dataclass
+class Factor:
+    """The inverse of one matrix. Its methods are collective."""
+
+    raw_solve: Solve  # takes columns of the matrix's own scalar type, and returns a new array
+    is_complex: bool
+    nbytes: int = 0  # over all ranks
+    exact: bool = True
+    close: Callable[[], None] = lambda: None
+
+    def solve(self, X: Array, adjoint: bool = False) -> Array:
+        """M⁻¹ X, or M⁻* X."""
+        if X.shape[1] == 0:
+            return X.copy()
+        if self.is_complex:
+            return self.raw_solve(X.astype(complex, copy=False), adjoint)
+        return by_parts(lambda parts: self.raw_solve(parts, adjoint), X)
+
+
+class Solver(Protocol):
+    """Factors matrices that share one sparsity pattern."""
+
+    name: str
+    cost: float  # of a factorisation, in solves with one column
+
+    def factor(self, matrix: sp.csr_array, hermitian: bool) -> Factor: ...
+
+    def close(self) -> None: ...

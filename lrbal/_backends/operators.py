@@ -1,0 +1,186 @@
+"""Linear maps between tall matrices, real or complex, whatever the scalars of PETSc are."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lrbal._base import Array
+from lrbal._parallel import tall
+from lrbal._parallel.layout import Layout
+
+Map = Callable[[Array], Array]
+
+
+class Operator(ABC):
+    """A matrix whose rows and columns are spread over the ranks. Every method is collective."""
+
+    matrix: Any = None  # this rank's rows, where there are entries
+
+    def __init__(self, rows: Layout, columns: Layout, is_complex: bool) -> None:
+        self.rows, self.columns, self.is_complex = rows, columns, is_complex
+        self.comm = rows.comm
+
+    @abstractmethod
+    def __call__(self, X: Array, adjoint: bool = False) -> Array:
+        """M X, or M* X. The result may be X itself, so do not write to it."""
+
+    def take(self, columns: Any) -> Array:
+        """The given columns, as a tall matrix."""
+        return self(self.columns.unit_columns(columns))
+
+    def dense(self) -> Array:
+        return self.take(np.arange(self.columns.size))
+
+
+class Dense(Operator):
+    def __init__(self, matrix: Array, rows: Layout) -> None:
+        super().__init__(rows, Layout.even(matrix.shape[1], rows.comm), np.iscomplexobj(matrix))
+        self.matrix = matrix
+
+    def __call__(self, X: Array, adjoint: bool = False) -> Array:
+        if adjoint:
+            return tall.inner(self.matrix, X, self.comm)[self.columns.mine]
+        return self.matrix @ self.columns.gather(X)
+
+
+class Sparse(Operator):
+    """This rank's rows in canonical CSR form, with global column indices."""
+
+    def __init__(self, matrix: sp.csr_array, rows: Layout, columns: Layout) -> None:
+        super().__init__(rows, columns, np.iscomplexobj(matrix))
+        self.matrix = matrix
+
+    @cached_property
+    def _split(self) -> tuple[sp.csr_array, "_Halo | None"]:
+        if self.comm.size == 1:
+            return self.matrix, None
+        return self.matrix[:, self.columns.mine], _Halo(self.matrix, self.columns)
+
+    @cached_property
+    def _own_adjoint(self) -> sp.csc_array:
+        return self._split[0].conj(copy=False).T
+
+    def __call__(self, X: Array, adjoint: bool = False) -> Array:
+        own, halo = self._split
+        if np.iscomplexobj(X) and not self.is_complex:
+            return self(np.ascontiguousarray(X).view(float), adjoint).view(complex)
+        Y = (self._own_adjoint if adjoint else own) @ X
+        if halo is not None:
+            (halo.add_adjoint if adjoint else halo.add)(X, Y)
+        return Y
+
+    def row_sums(self) -> Array:
+        """The sum of the magnitudes in each of this rank's rows."""
+        return abs(self.matrix).sum(axis=1)
+
+    def magnitudes(self) -> "Sparse":
+        """The magnitudes of the entries."""
+        return Sparse(abs(self.matrix), self.rows, self.columns)
+
+    @cached_property
+    def is_hermitian(self) -> bool:
+        # Row by row, so that one huge entry does not hide a difference elsewhere.
+        x = np.sign(self.rows.random(1, seed=1))
+        return self.comm.all(np.all(abs(self(x) - self(x, True))[:, 0] <= 1e-14 * self.row_sums()))
+
+    def column_values(self, values: Array) -> Array:
+        """For each stored entry, the value that its column has in a distributed vector."""
+        columns, halo = self.matrix.indices, self._split[1]
+        if halo is None:
+            return values[columns]
+        own = (columns >= self.columns.start) & (columns < self.columns.stop)
+        found = np.empty(len(columns), values.dtype)
+        found[own] = values[columns[own] - self.columns.start]
+        found[~own] = halo.receive(values[:, None])[np.searchsorted(halo.ghosts, columns[~own]), 0]
+        return found
+
+
+class _Halo:
+    """The entries whose columns belong to other ranks, and the messages that they need."""
+
+    def __init__(self, matrix: sp.csr_array, columns: Layout) -> None:
+        self.comm = columns.comm
+        entries = np.flatnonzero((matrix.indices < columns.start) | (matrix.indices >= columns.stop))
+        self.rows, i = np.unique(np.searchsorted(matrix.indptr, entries, "right") - 1, return_inverse=True)
+        self.ghosts, j = np.unique(matrix.indices[entries], return_inverse=True)
+        self.block = sp.csr_array((matrix.data[entries], (i, j)), shape=(len(self.rows), len(self.ghosts)))
+        self.block_adjoint = self.block.conj().T
+        bounds = np.searchsorted(self.ghosts, columns.offsets)
+        parts = [slice(a, b) for a, b in zip(bounds[:-1], bounds[1:])]
+        asked = self.comm.alltoall([self.ghosts[part] for part in parts])
+        self.sources = {rank: part for rank, part in enumerate(parts) if part.stop > part.start}
+        self.targets = {rank: rows - columns.start for rank, rows in enumerate(asked) if len(rows)}
+
+    def receive(self, X: Array) -> Array:
+        ghosts = np.empty((len(self.ghosts), X.shape[1]), X.dtype)
+        self.comm.exchange(
+            {rank: np.ascontiguousarray(X[rows]) for rank, rows in self.targets.items()},
+            {rank: ghosts[part] for rank, part in self.sources.items()},
+        )
+        return ghosts
+
+    def add(self, X: Array, Y: Array) -> None:
+        Y[self.rows] += self.block @ self.receive(X)
+
+    def add_adjoint(self, X: Array, Y: Array) -> None:
+        ghosts = np.ascontiguousarray(self.block_adjoint @ X[self.rows], Y.dtype)
+        incoming = {rank: np.empty((len(rows), Y.shape[1]), Y.dtype) for rank, rows in self.targets.items()}
+        self.comm.exchange({rank: ghosts[part] for rank, part in self.sources.items()}, incoming)
+        for rank, rows in self.targets.items():
+            Y[rows] += incoming[rank]
+
+
+class Diagonal(Sparse):
+    """diag(values), or the identity."""
+
+    def __init__(self, layout: Layout, values: Array | None = None) -> None:
+        data = np.ones(layout.local) if values is None else values
+        entries = (data, layout.indices(), np.arange(layout.local + 1))
+        super().__init__(sp.csr_array(entries, shape=(layout.local, layout.size)), layout, layout)
+        self.values = values
+
+    def __call__(self, X: Array, adjoint: bool = False) -> Array:
+        if self.values is None:
+            return X
+        return (self.values.conj() if adjoint else self.values)[:, None] * X
+
+
+class Function(Operator):
+    """An operator without entries."""
+
+    def __init__(self, apply: Callable[[Array, bool], Array], rows: Layout, columns: Layout, is_complex: bool):
+        super().__init__(rows, columns, is_complex)
+        self._apply = apply
+
+    def __call__(self, X: Array, adjoint: bool = False) -> Array:
+        if X.shape[1] == 0:
+            return np.zeros(((self.columns if adjoint else self.rows).local, 0), X.dtype)
+        if self.is_complex:
+            return self._apply(X.astype(complex, copy=False), adjoint)
+        return by_parts(lambda parts: self._apply(parts, adjoint), X)
+
+
+def by_parts(real_map: Map, X: Array) -> Array:
+    """Apply a map that takes only real columns to real or complex ones."""
+    if not np.iscomplexobj(X):
+        return real_map(X)
+    return np.ascontiguousarray(real_map(np.ascontiguousarray(X).view(float))).view(complex)
+
+
+def adjoint_of(M: Operator) -> Operator:
+    return Function(lambda X, adjoint: M(X, not adjoint), M.columns, M.rows, M.is_complex)
+
+
+def add(A: Operator, factor: complex, E: Operator) -> Operator:
+    """A + factor E, with entries if both have them."""
+    if isinstance(A, Sparse) and isinstance(E, Sparse):
+        return Sparse(A.matrix + factor * E.matrix, A.rows, A.columns)
+
+    def apply(X: Array, adjoint: bool) -> Array:
+        return A(X, adjoint) + (np.conj(factor) if adjoint else factor) * E(X, adjoint)
+
+    return Function(apply, A.rows, A.columns, A.is_complex or E.is_complex or isinstance(factor, complex))

@@ -1,0 +1,186 @@
+"""The pencil (A, E), with one interface over both backends."""
+
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from lrbal._backends import convert
+from lrbal._backends.banded import Banded
+from lrbal._backends.factor import Factor, Singular, Solve, Solver
+from lrbal._backends.operators import Diagonal, Map, Operator, Sparse, add
+from lrbal._base import Array, InputError
+from lrbal._parallel import tall
+from lrbal._parallel.layout import Layout
+
+# solve(shift, X, adjoint) returns (A + shift E)⁻¹ X, or (A + shift E)⁻* X.
+ShiftedSolve = Callable[[complex, Array, bool], Array]
+
+
+def load_backend(name: str) -> Any:
+    try:
+        return importlib.import_module(f"lrbal._backends.{name}_backend")
+    except ImportError as error:
+        raise InputError(
+            f"this run needs PETSc and SLEPc, which cannot be imported ({error}). Install lrbal[petsc], "
+            "use scripts/with-petsc, or run on one rank with --backend scipy."
+        ) from None
+
+
+class Pencil:
+    """Factors A + shift E. It owns what it factors until that, or the pencil, is closed. Collective."""
+
+    def __init__(
+        self,
+        A: Operator,
+        E: Operator,
+        backend: str,
+        solve: ShiftedSolve | None = None,
+        preconditioner: Operator | ShiftedSolve | None = None,
+    ) -> None:
+        self.A, self.E, self.layout, self.comm = A, E, A.rows, A.comm
+        self._backend = load_backend(backend)
+        self._user_solve, self._preconditioner = solve, preconditioner
+        self._open: dict[int, Factor] = {}
+        self._solvers: list[Solver] = []
+        self._shifted: list[Solver] = []
+        self.hermitian = False
+        self.solver, self.cost = ("the user's solve", 20.0) if solve else ("GMRES", 2.0)
+        if isinstance(A, Sparse) and isinstance(E, Sparse) and solve is None and preconditioner is None:
+            self.hermitian = A.is_hermitian and E.is_hermitian
+            self._pattern, self._a, self._e = _on_one_pattern(A.matrix, E.matrix)
+            self._shifted = self._solvers_for(self._pattern)
+            self.solver, self.cost = self._shifted[0].name, self._shifted[0].cost
+
+    def factor(self, shift: complex) -> Factor:
+        """The inverse of A + shift E. Raises Singular."""
+        shift = complex(shift) if shift.imag else float(shift.real)
+        if self._shifted:
+            pattern = self._pattern
+            matrix = sp.csr_array((self._a + shift * self._e, pattern.indices, pattern.indptr), pattern.shape)
+            return self._factor(matrix, self._shifted, self.hermitian and not shift.imag)
+        M = add(self.A, shift, self.E)
+        if self._user_solve is not None:
+            factor = Factor(self._wrap("solve", self._user_solve, shift, M), M.is_complex, exact=False)
+            self._check_user_solve(factor, M)
+            return self._track(factor)
+        approximation: Any = self._preconditioner
+        if isinstance(approximation, Operator):
+            approximation = add(approximation, shift, self.E if isinstance(self.E, Sparse) else Diagonal(self.layout))
+        elif approximation is not None:
+            approximation = Factor(self._wrap("preconditioner", approximation, shift, M), M.is_complex).solve
+        return self._track(self._backend.krylov(M, approximation))
+
+    def invert(self, M: Operator) -> Factor:
+        """The inverse of another n × n operator. Raises Singular."""
+        if not isinstance(M, Sparse):
+            return self._track(self._backend.krylov(M, None))
+        diagonal = M.matrix.diagonal(self.layout.start)
+        if self.comm.all(np.count_nonzero(diagonal) == np.count_nonzero(M.matrix.data) == self.layout.local):
+            return Factor(Diagonal(self.layout, 1 / diagonal), M.is_complex)
+        return self._factor(M.matrix, self._solvers_for(M.matrix), M.is_hermitian, alone=True)
+
+    def close(self) -> None:
+        for factor in list(self._open.values()):
+            factor.close()
+        while self._solvers:
+            self._solvers.pop().close()
+
+    def _solvers_for(self, pattern: sp.csr_array) -> list[Solver]:
+        """Solvers to try in turn."""
+        banded = None if self._backend.has_options() else Banded.if_narrow(pattern, self.layout)
+        solvers = [solver for solver in (banded, self._backend.SparseSolver(self.layout)) if solver]
+        self._solvers += solvers
+        return solvers
+
+    def _factor(self, matrix: sp.csr_array, solvers: list[Solver], hermitian: bool, alone: bool = False) -> Factor:
+        M = Sparse(matrix, self.layout, self.layout)
+        for solver in solvers:
+            factor = None
+            try:
+                factor = self._track(solver.factor(matrix, hermitian), solver.close if alone else None)
+                if factor.exact:
+                    _check_factor(factor, M)
+                return factor
+            except Singular:
+                if factor is not None:
+                    factor.close()
+        raise Singular
+
+    def _track(self, factor: Factor, after: Callable[[], None] | None = None) -> Factor:
+        release, key = factor.close, id(factor)
+
+        def close() -> None:
+            if (closed := self._open.pop(key, None)) is not None:
+                release()
+                closed.raw_solve = _closed  # frees the factors now, whoever still holds this object
+                if after:
+                    after()
+
+        factor.close = close
+        self._open[key] = factor
+        return factor
+
+    def _wrap(self, name: str, call: ShiftedSolve, shift: complex, M: Operator) -> Solve:
+        def solve(X: Array, adjoint: bool) -> Array:
+            Y = convert.guarded(name, call, self.comm, X.shape, shift, X, bool(adjoint))
+            return Y.astype(complex, copy=False) if M.is_complex else Y.real
+
+        return solve
+
+    def _check_user_solve(self, factor: Factor, M: Operator) -> None:
+        b = self.layout.random(1, seed=6)
+        for adjoint in (False, True):
+            x = factor.solve(b, adjoint)
+            error = tall.norm(M(x, adjoint) - b, self.comm) / tall.norm(b, self.comm)
+            rounding = 1e-13 * tall.norm(M(x * np.sign(b), adjoint), self.comm) / tall.norm(b, self.comm)
+            if error > 1e-7 + rounding:
+                raise InputError(
+                    f"solve(shift, X, adjoint={adjoint}) leaves a relative residual of {error:.1e}. It must "
+                    f"return (A + shift E){'⁻*' if adjoint else '⁻¹'} X to about 1e-10, for complex shifts too."
+                )
+
+
+def dominant_eigenpairs(apply: Map, start: Array, count: int, layout: Layout, backend: str) -> tuple[Array, Array]:
+    """Up to about `count` largest eigenvalues of a map, in falling order, and their vectors. Collective."""
+    comm = layout.comm
+    if layout.size <= 2 * count + 20:
+        V = layout.unit_columns(np.arange(layout.size)).astype(complex)
+    else:
+        V = load_backend(backend).dominant_vectors(apply, start.astype(complex), count, layout)
+        V = tall.orthonormal(V, comm, cutoff=1e-6)
+    image = apply(V)
+    H = tall.inner(V, image, comm)
+    values, S = comm.decide(lambda: la.eig(H))
+    order = np.argsort(-abs(values))
+    values, S = values[order], S[:, order]
+    errors = tall.column_norms(image @ S - V @ (S * values), comm)
+    good = errors < 1e-4 * abs(values)
+    return values[good], V @ S[:, good]
+
+
+def _on_one_pattern(A: sp.csr_array, E: sp.csr_array) -> tuple[sp.csr_array, Array, Array]:
+    """The union of two patterns, and the entries of each on it, so that every shift has the same."""
+
+    def marked(M: sp.csr_array, mark: int) -> sp.csr_array:
+        return sp.csr_array((np.full(M.nnz, mark, np.int8), M.indices, M.indptr), M.shape)
+
+    union = marked(A, 1) + marked(E, 2)
+    a, e = np.zeros(union.nnz, np.result_type(A.dtype, E.dtype)), np.zeros(union.nnz, E.dtype)
+    a[union.data != 2], e[union.data != 1] = A.data, E.data
+    return union, a, e
+
+
+def _check_factor(factor: Factor, M: Sparse) -> None:
+    """Solvers notice only pivots that are exactly zero. A residual notices the rest."""
+    b = M.rows.random(1, seed=7) * np.sqrt(M.row_sums())[:, None]
+    x = factor.solve(b)
+    if M.comm.any(not np.isfinite(x).all()) or not tall.norm(M(x) - b, M.comm) < 1e-4 * tall.norm(b, M.comm):
+        raise Singular
+
+
+def _closed(X: Array, adjoint: bool) -> Array:
+    raise RuntimeError("this factor is closed")

@@ -1,0 +1,243 @@
+"""Solvers and eigenvectors on any number of ranks: MUMPS, any other KSP, and SLEPc's EPS."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from lrbal._backends.factor import KRYLOV_TOLERANCE, Factor, Singular, Solve
+from lrbal._backends.operators import Map, Operator, Sparse
+from lrbal._backends.petsc_objects import COMPLEX_BUILD, PREFIX, Callback, Space, callback_errors, owned
+from lrbal._base import Array, ConvergenceError, InputError, log
+from lrbal._parallel.layout import Layout
+
+# Values of MUMPS's INFOG(1).
+_WORKSPACE_TOO_SMALL = (-8, -9, -11, -12, -14, -15, -17, -20)
+_OUT_OF_MEMORY = (-5, -7, -13, -19)
+_SINGULAR = (-6, -10)
+
+
+def has_options() -> bool:
+    """Whether the user has set any PETSc option for lrbal's linear solves."""
+    return any(key.startswith(PREFIX) and "eps_" not in key for key in PETSc.Options().getAll())
+
+
+def describe() -> dict[str, Any]:
+    packages = ("mumps", "superlu_dist", "suitesparse", "hypre", "metis", "ptscotch")
+    return {
+        "version": ".".join(map(str, PETSc.Sys.getVersion())),
+        "slepc": ".".join(map(str, SLEPc.Sys.getVersion())),
+        "scalars": "complex" if COMPLEX_BUILD else "real",
+        "index_bits": 8 * np.dtype(PETSc.IntType).itemsize,
+        "solvers": [name for name in packages if PETSc.Sys.hasExternalPackage(name)],
+    }
+
+
+class SparseSolver:
+    """MUMPS, unless the options ask for another solver."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        options = PETSc.Options(PREFIX)
+        ksp = options.getString("ksp_type", "preonly")
+        pc = options.getString("pc_type", "lu" if ksp == "preonly" else "default")
+        package = options.getString("pc_factor_mat_solver_type", "mumps")
+        self._mumps = (ksp, pc, package) == ("preonly", "lu", "mumps") and PETSc.Sys.hasExternalPackage("mumps")
+        self._direct = ksp == "preonly" and pc in ("lu", "cholesky")
+        self.name = "MUMPS" if self._mumps else f"PETSc {ksp} with {pc}"
+        self.cost = 25.0 if self._direct else 2.0
+        self._spare: dict[tuple[bool, bool], _Mumps] = {}
+
+    def factor(self, matrix: sp.csr_array, hermitian: bool) -> Factor:
+        if not self._mumps:
+            M = Sparse(matrix, self.layout, self.layout)
+            return krylov(M, M, self._direct)
+        is_complex = np.iscomplexobj(matrix)
+        kind = (is_complex, hermitian and not is_complex)
+        mumps = self._spare.pop(kind, None) or _Mumps(Space(self.layout, is_complex), symmetric=kind[1])
+
+        def release() -> None:
+            # Kept for the next shift, which then skips the symbolic analysis.
+            if self._spare.setdefault(kind, mumps) is not mumps:
+                mumps.destroy()
+
+        try:
+            mumps.factor(matrix)
+        except (Singular, MemoryError):
+            mumps.destroy()
+            raise
+        return Factor(mumps.solve, is_complex, mumps.nbytes(), close=release)
+
+    def close(self) -> None:
+        while self._spare:
+            self._spare.popitem()[1].destroy()
+
+
+class _Mumps:
+    def __init__(self, space: Space, symmetric: bool) -> None:
+        self.space, self.symmetric = space, symmetric
+        self.mat: Any = None
+        self.pc: Any = None
+
+    def factor(self, matrix: sp.csr_array) -> None:
+        if self.mat is None:
+            self.mat = self.space.sparse(matrix)
+            self._start()
+        else:
+            self.mat.setValuesCSR(*self.space.csr(matrix))
+            self.mat.assemble()
+        for _ in range(8):
+            self.pc.setUp()
+            if (code := self.F.getMumpsInfog(1)) not in _WORKSPACE_TOO_SMALL:
+                break
+            room = 2 * max(self.F.getMumpsIcntl(14), 20)
+            log.info("MUMPS needs more workspace; trying %d%% extra", room)
+            self.pc.destroy()
+            self._start(room)
+        if code in _SINGULAR:
+            raise Singular
+        self._check(code)
+
+    def _start(self, room: int | None = None) -> None:
+        self.mat.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
+        self.pc = PETSc.PC().create(self.space.comm)
+        self.pc.setOptionsPrefix(PREFIX)
+        self.pc.setOperators(self.mat)
+        self.pc.setType("cholesky" if self.symmetric else "lu")
+        self.pc.setFactorSolverType("mumps")
+        self.pc.setFactorSetUpSolverType()
+        self.F = self.pc.getFactorMatrix()
+        self.F.setMumpsIcntl(7, 2)  # minimum fill: a quarter of the time of nested dissection, for similar fill
+        if room is not None:
+            PETSc.Options(PREFIX).delValue("mat_mumps_icntl_14")  # or it would override the larger value
+            self.F.setMumpsIcntl(14, room)
+
+    def solve(self, X: Array, adjoint: bool) -> Array:
+        # MUMPS transposes without conjugating. Only its own flag does so for many columns in PETSc 3.18.
+        conjugate = adjoint and COMPLEX_BUILD and self.space.is_complex
+        B = self.space.encode(X.conj() if conjugate else X)
+        Y = np.empty_like(B, order="F")
+        self.F.setMumpsIcntl(9, 0 if adjoint else 1)
+        with owned(self.space.columns(B), self.space.columns(Y)) as (right, solution):
+            try:
+                self.F.matSolve(right, solution)
+            finally:
+                self._check(self.F.getMumpsInfog(1))
+        return self.space.decode(np.conjugate(Y, out=Y) if conjugate else Y)
+
+    def _check(self, code: int) -> None:
+        if code in _OUT_OF_MEMORY + _WORKSPACE_TOO_SMALL:
+            raise MemoryError(
+                f"MUMPS ran out of memory (INFOG(1) = {code}). Use more nodes, or an iterative solver: "
+                "-lrbal_ksp_type gmres -lrbal_pc_type gamg."
+            )
+        if code < 0:
+            raise ConvergenceError(f"MUMPS failed with INFOG(1) = {code}; its manual lists the causes.")
+
+    def nbytes(self) -> int:
+        return 10**6 * max(self.F.getMumpsInfog(19), 1)
+
+    def destroy(self) -> None:
+        for item in (self.F, self.pc, self.mat):
+            item.destroy()
+
+
+def krylov(M: Operator, approximation: Sparse | Solve | None, direct: bool = False) -> Factor:
+    """A KSP that the `lrbal_` options can change.
+
+    The adjoint has a KSP of its own, since many preconditioners cannot be transposed.
+    """
+    space = Space(M.rows, M.is_complex)
+    solvers: dict[bool, Any] = {}
+
+    def create(adjoint: bool) -> Any:
+        ksp = PETSc.KSP().create(space.comm)
+        ksp.setOptionsPrefix(PREFIX)
+        ksp.setType("preonly" if direct else "gmres")
+        ksp.setTolerances(rtol=KRYLOV_TOLERANCE, atol=0, max_it=5000)
+        pc = ksp.getPC()
+        if isinstance(approximation, Sparse):
+            P = space.sparse(approximation.matrix)
+            if adjoint:
+                with owned(P):
+                    P = P.transpose(PETSc.Mat())
+                P.conjugate()
+            if direct or (approximation is not M and PETSc.Sys.hasExternalPackage("mumps")):
+                pc.setType("lu")
+                pc.setFactorSolverType(_direct_package(M.comm.size))
+        mat = P if approximation is M else space.shell(lambda x: M(x, adjoint))
+        with owned(mat, P if isinstance(approximation, Sparse) else mat) as operators:
+            ksp.setOperators(*operators)
+        if approximation is None:
+            pc.setType("none")
+        elif not isinstance(approximation, Sparse):
+            pc.setType("python")
+            pc.setPythonContext(Callback(space, lambda x: approximation(x, adjoint)))
+        if not direct and PETSc.Options(PREFIX).getString("ksp_type", "gmres") == "gmres":
+            ksp.setPCSide(PETSc.PC.Side.RIGHT)  # so that the tolerance is on the true residual
+            ksp.setGMRESRestart(200 if approximation is None else 60)
+        ksp.setFromOptions()
+        return ksp
+
+    def solve(X: Array, adjoint: bool) -> Array:
+        if adjoint not in solvers:
+            solvers[adjoint] = create(adjoint)
+        ksp, B = solvers[adjoint], space.encode(X)
+        Y = np.zeros_like(B, order="F")
+        for j in range(B.shape[1]):
+            with callback_errors(), owned(space.vector(B[:, j].copy()), space.vector(Y[:, j])) as (b, y):
+                ksp.solve(b, y)
+            if (reason := ksp.getConvergedReason()) < 0:
+                raise Singular if direct else _diverged(ksp, reason)
+        return space.decode(Y)
+
+    def close() -> None:
+        while solvers:
+            solvers.popitem()[1].destroy()
+
+    entries = M.comm.sum(approximation.matrix.nnz) if isinstance(approximation, Sparse) else 0
+    nbytes = 2 * space.block * np.dtype(PETSc.ScalarType).itemsize * (5 * space.block * entries + 30 * M.rows.size)
+    return Factor(solve, M.is_complex, int(nbytes), exact=direct, close=close)
+
+
+def _direct_package(ranks: int) -> str:
+    found = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
+    if not found and ranks > 1 and not has_options():
+        raise InputError(
+            "this PETSc has neither MUMPS nor SuperLU_DIST. Use one that has, or choose an iterative "
+            "solver: -lrbal_ksp_type gmres -lrbal_pc_type gamg."
+        )
+    return found[0] if found else "petsc"
+
+
+def _diverged(ksp: Any, reason: int) -> ConvergenceError:
+    names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if isinstance(value, int)}
+    return ConvergenceError(
+        f"a shifted solve failed: {ksp.getType()} with {ksp.getPC().getType()} stopped with {names.get(reason)} "
+        f"after {ksp.getIterationNumber()} iterations. Use a stronger -lrbal_pc_type, or raise -lrbal_ksp_max_it."
+    )
+
+
+def dominant_vectors(apply: Map, start: Array, count: int, layout: Layout) -> Array:
+    """Vectors that span the eigenvectors for the `count` largest eigenvalues of a complex map."""
+    space = Space(layout, True)
+    found = [np.empty((layout.local, 0), complex)]
+    first = space.vector(space.encode(start)[:, 0].copy())
+    with owned(SLEPc.EPS().create(space.comm), space.shell(apply), first, first.copy(), first.copy()) as objects:
+        eps, mat, _, real, imaginary = objects
+        eps.setOptionsPrefix(PREFIX)
+        eps.setOperators(mat)
+        eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+        # The real form has each eigenvalue and its conjugate.
+        eps.setDimensions(space.block * count, min(space.sizes[1], space.block * (2 * count + 16)))
+        eps.setTolerances(1e-9, 40)
+        eps.setInitialSpace([first])
+        eps.setFromOptions()
+        with callback_errors():
+            eps.solve()
+        for k in range(min(eps.getConverged(), space.block * count)):
+            eps.getEigenvector(k, real, imaginary)
+            found += [space.decode(part.array[:, None].copy()) for part in (real, imaginary)[: space.block]]
+    return np.hstack(found)

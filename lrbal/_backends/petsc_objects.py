@@ -1,0 +1,167 @@
+"""Between NumPy blocks and PETSc objects.
+
+On a real build a complex vector is its real and imaginary parts interleaved, which is how NumPy
+stores it anyway, and a complex entry is a real 2 × 2 block. The transpose of that is the adjoint.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from lrbal._backends.operators import Function, Map, Operator
+from lrbal._base import Array, InputError
+from lrbal._parallel import machine
+from lrbal._parallel.comm import Comm
+from lrbal._parallel.layout import Layout
+
+COMPLEX_BUILD = np.dtype(PETSc.ScalarType).kind == "c"
+PREFIX = "lrbal_"
+
+if np.finfo(PETSc.ScalarType).bits != 64:
+    raise InputError("this PETSc is not built in double precision; use one that is.")
+
+
+@contextmanager
+def owned(*objects: Any) -> Iterator[Any]:
+    """Destroy PETSc objects on leaving: that is collective, so not a job for the garbage collector."""
+    try:
+        yield objects
+    finally:
+        for item in objects:
+            item.destroy()
+
+
+class Space:
+    """PETSc's view of real or complex vectors with a given layout."""
+
+    def __init__(self, layout: Layout, is_complex: bool) -> None:
+        self.is_complex = is_complex
+        self.block = 2 if is_complex and not COMPLEX_BUILD else 1
+        self.sizes = (self.block * layout.local, self.block * layout.size)
+        self.comm = PETSc.COMM_SELF if layout.comm.size == 1 else layout.comm.mpi
+        if self.sizes[1] > np.iinfo(PETSc.IntType).max:
+            raise InputError(f"{layout.size} states are too many for this PETSc; use one with 64-bit indices.")
+        machine.share_cores(layout.comm.neighbours)  # PETSc brings a BLAS of its own
+
+    def encode(self, X: Array) -> Array:
+        """Columns of PETSc scalars, in Fortran order."""
+        if self.block == 2:
+            return np.ascontiguousarray(X.T, complex).view(float).T
+        return np.asfortranarray(X, PETSc.ScalarType)
+
+    def decode(self, X: Array) -> Array:
+        if self.block == 2:
+            return np.ascontiguousarray(X.T).view(complex).T
+        return X if self.is_complex or not COMPLEX_BUILD else X.real.copy(order="F")
+
+    def vector(self, array: Array) -> Any:
+        """A Vec that shares the memory of `array`."""
+        return PETSc.Vec().createWithArray(array, self.sizes, self.block, comm=self.comm)
+
+    def columns(self, X: Array) -> Any:
+        """A dense Mat that shares the memory of X."""
+        return PETSc.Mat().createDense((self.sizes, (None, X.shape[1])), array=X, comm=self.comm)
+
+    def csr(self, matrix: sp.csr_array) -> tuple[Array, Array, Array]:
+        if self.block == 2:
+            a, b = matrix.data.real, matrix.data.imag
+            blocks = np.stack([a, -b, b, a], axis=1).reshape(-1, 2, 2)
+            matrix = sp.bsr_array((blocks, matrix.indices, matrix.indptr), shape=self.sizes).tocsr()
+        indptr, indices = (a.astype(PETSc.IntType, copy=False) for a in (matrix.indptr, matrix.indices))
+        return indptr, indices, matrix.data.astype(PETSc.ScalarType, copy=False)
+
+    def sparse(self, matrix: sp.csr_array) -> Any:
+        mat = PETSc.Mat().create(self.comm)
+        mat.setSizes((self.sizes, self.sizes), self.block)
+        mat.setType("aij")
+        mat.setPreallocationCSR(self.csr(matrix))
+        return mat
+
+    def shell(self, apply: Map) -> Any:
+        mat = PETSc.Mat().createPython((self.sizes, self.sizes), Callback(self, apply), comm=self.comm)
+        mat.setUp()
+        return mat
+
+
+class Callback:
+    """The context of a Python Mat or PC."""
+
+    def __init__(self, space: Space, function: Map) -> None:
+        self._space, self._function = space, function
+
+    def mult(self, _owner: Any, x: Any, y: Any) -> None:
+        column = x.getArray(readonly=True)[:, None].copy()
+        if COMPLEX_BUILD:
+            y.array[:] = self._function(column)[:, 0]
+        else:
+            y.array[:] = self._space.encode(self._function(self._space.decode(column)))[:, 0]
+
+    apply = mult
+
+
+@contextmanager
+def callback_errors() -> Iterator[None]:
+    """Let an exception from a Python callback through as itself, not as PETSc's error code."""
+    try:
+        yield
+    except PETSc.Error as error:
+        cause = error.__cause__ or error.__context__
+        if cause is not None and not isinstance(cause, PETSc.Error):
+            raise cause from None
+        raise
+
+
+def read(name: str, mat: Any, comm: Comm) -> tuple[sp.csr_array, Layout, Layout] | Operator:
+    """This rank's rows of a user's Mat with their layouts, or an operator if it has no entries."""
+    if not isinstance(mat, PETSc.Mat):
+        raise InputError(f"{name} is a PETSc {type(mat).__name__}; give a Mat, or for a Vec its .array.")
+    if mat.getComm().getSize() != comm.size:
+        raise InputError(f"{name} lives on another communicator than the system; create them on the same one.")
+    rows, columns = (Layout.of(local, comm) for local in mat.getLocalSize())
+    kind = mat.getType()
+    if "aij" not in kind and "dense" not in kind:
+        return _shell_operator(name, mat, rows, columns)
+    if not mat.isAssembled():
+        raise InputError(f"{name} is not assembled; call its assemble() first.")
+    if kind in ("seqaij", "mpiaij"):
+        indptr, indices, data = mat.getValuesCSR()
+    else:
+        with owned(mat.convert("aij", PETSc.Mat())) as (converted,):
+            indptr, indices, data = converted.getValuesCSR()
+    return sp.csr_array((data, indices, indptr), shape=(rows.local, columns.size)), rows, columns
+
+
+def _shell_operator(name: str, mat: Any, rows: Layout, columns: Layout) -> Operator:
+    comm = rows.comm
+
+    def multiply(X: Array, adjoint: bool) -> Array:
+        Y = np.empty(((columns if adjoint else rows).local, X.shape[1]), PETSc.ScalarType, order="F")
+        with comm.together(), callback_errors(), owned(*mat.createVecs()) as vectors:
+            x, y = vectors[::-1] if adjoint else vectors
+            for j in range(X.shape[1]):
+                x.array[:] = X[:, j]
+                (adjoint_product if adjoint else mat.mult)(x, y)
+                Y[:, j] = y.getArray(readonly=True)
+            if not np.isfinite(Y).all():
+                raise InputError(f"{name} returned NaN or infinity; check it on a random vector.")
+        return Y
+
+    def adjoint_product(x: Any, y: Any) -> None:
+        if mat.getType() != "python":
+            mat.multHermitian(x, y)
+        elif hasattr(context := mat.getPythonContext(), "multHermitian"):
+            context.multHermitian(mat, x, y)
+        elif hasattr(context, "multTranspose"):
+            x.conjugate()
+            context.multTranspose(mat, x, y)
+            y.conjugate()
+        else:
+            raise InputError(f"{name} has no adjoint; give the shell a multTranspose or multHermitian.")
+
+    if comm.any(multiply(columns.random(1, seed=5), False).imag.any()):
+        return Function(multiply, rows, columns, True)
+    return Function(lambda X, adjoint: multiply(X, adjoint).real, rows, columns, False)

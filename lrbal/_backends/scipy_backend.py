@@ -1,0 +1,79 @@
+"""Solvers and eigenvectors on one rank: SuperLU, GMRES and ARPACK."""
+
+import numpy as np
+import scipy.sparse as sp
+import scipy.sparse.linalg as sla
+
+from lrbal._backends.factor import KRYLOV_TOLERANCE, Factor, Singular, Solve
+from lrbal._backends.operators import Map, Operator, Sparse
+from lrbal._base import Array, ConvergenceError
+from lrbal._parallel.layout import Layout
+
+
+def has_options() -> bool:
+    return False
+
+
+class SparseSolver:
+    name = "SuperLU"
+    cost = 40.0
+
+    def __init__(self, layout: Layout) -> None:
+        pass
+
+    def factor(self, matrix: sp.csr_array, hermitian: bool) -> Factor:
+        options = {}
+        if np.all(abs(matrix.diagonal()) > 0.02 * abs(matrix).sum(axis=1)):
+            # The pivots stay on the diagonal, so a symmetric ordering holds and halves the fill.
+            # With relaxed supernodes SuperLU would take minutes over it on unstructured meshes.
+            options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "relax": 1, "panel_size": 4}
+        try:
+            lu = sla.splu(matrix.tocsc(), **options)
+        except RuntimeError as error:
+            if "alloc" in str(error).lower():
+                raise MemoryError("SuperLU ran out of memory; use --backend petsc.") from None
+            raise Singular from None
+
+        def solve(X: Array, adjoint: bool) -> Array:
+            return lu.solve(X, "H" if adjoint and not hermitian else "N")
+
+        return Factor(solve, np.iscomplexobj(matrix), int(lu.nnz * (matrix.dtype.itemsize + 4)))
+
+    def close(self) -> None:
+        pass
+
+
+def krylov(M: Operator, approximation: Sparse | Solve | None) -> Factor:
+    """GMRES, preconditioned from the right so that it watches the true residual."""
+    n, dtype = M.rows.size, complex if M.is_complex else float
+    precondition = approximation
+    if isinstance(precondition, Sparse):
+        precondition = SparseSolver(M.rows).factor(precondition.matrix, False).solve
+
+    def solve_column(b: Array, adjoint: bool) -> Array:
+        def lift(y: Array) -> Array:
+            return y.reshape(n, 1) if precondition is None else precondition(y.reshape(n, 1), adjoint)
+
+        operator = sla.LinearOperator((n, n), lambda y: M(lift(y), adjoint)[:, 0], dtype=dtype)
+        y, failed = sla.gmres(operator, b, rtol=KRYLOV_TOLERANCE, restart=min(n, 200), maxiter=25)
+        if failed:
+            raise ConvergenceError(
+                "GMRES did not converge on a shifted system. Give System a better preconditioner, "
+                "or your own solve."
+            )
+        return lift(y)
+
+    def solve(X: Array, adjoint: bool) -> Array:
+        return np.hstack([solve_column(b, adjoint) for b in X.T])
+
+    return Factor(solve, M.is_complex, exact=False)
+
+
+def dominant_vectors(apply: Map, start: Array, count: int, layout: Layout) -> Array:
+    """Eigenvectors for the `count` largest eigenvalues of a complex map, or those that converged."""
+    n = layout.size
+    operator = sla.LinearOperator((n, n), lambda x: apply(x.reshape(n, 1))[:, 0], dtype=complex)
+    try:
+        return sla.eigs(operator, count, v0=start[:, 0], ncv=min(n, 2 * count + 16), tol=1e-9, maxiter=40)[1]
+    except sla.ArpackNoConvergence as partial:
+        return partial.eigenvectors

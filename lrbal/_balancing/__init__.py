@@ -1,0 +1,1 @@
+"""From gramians to modes, Hankel singular values and the reduced model."""

@@ -1,0 +1,63 @@
+"""What every layer shares: the array type, the errors, and the progress log."""
+
+import logging
+import numbers
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+EPS = float(np.finfo(float).eps)
+
+log = logging.getLogger("lrbal")
+
+
+class InputError(ValueError):
+    """The request or its data cannot be used. The message names the cause and the remedy."""
+
+
+class ConvergenceError(RuntimeError):
+    """A method missed its tolerance, so there is no result."""
+
+
+class AccuracyWarning(UserWarning):
+    """There is a result, but the data limit what it is worth."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, AccuracyWarning, stacklevel=2)
+
+
+def require_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}; give a whole number of at least {least}.")
+    return int(value)
+
+
+def require_positive(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{name} is {value!r}; give a positive, finite number.")
+    return float(value)
+
+
+def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} is {value!r}; choose one of {', '.join(choices)}.")
+
+
+def as_numbers(name: str, value: Any) -> Array:
+    """`value` as float64 or complex128, without a copy where it is so already."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} has rows of different lengths; give a rectangular array.") from None
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} holds {array.dtype} values; give an array of numbers.")
+    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+
+
+def gigabytes(count: float) -> str:
+    return f"{count / 1e9:.3g} GB"

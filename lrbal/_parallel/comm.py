@@ -1,0 +1,200 @@
+"""The communicator. A serial run is the case of one rank, and never imports MPI."""
+
+import functools
+import os
+import pickle
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from lrbal._base import Array, InputError
+from lrbal._parallel import machine
+
+T = TypeVar("T")
+
+# How long a rank that failed waits for the others to notice, before it ends the job.
+_PATIENCE_SECONDS = 5.0
+
+
+class Comm:
+    """Every method is collective, unless there is one rank."""
+
+    def __init__(self, user: Any = None) -> None:
+        self.user = user
+        self.rank, self.size = (0, 1) if user is None else (user.Get_rank(), user.Get_size())
+        self.neighbours = 1
+        self.mpi: Any = None
+        if self.size > 1:
+            self.mpi, self._alarm, self.neighbours = _private_copies(user)
+
+    def sum(self, value: Any) -> Any:
+        return self._reduce(value, "SUM")
+
+    def max(self, value: Any) -> Any:
+        return self._reduce(value, "MAX")
+
+    def min(self, value: Any) -> Any:
+        return self._reduce(value, "MIN")
+
+    def any(self, flag: Any) -> bool:
+        return bool(self.max(int(bool(flag))))
+
+    def all(self, flag: Any) -> bool:
+        return not self.any(not flag)
+
+    def _reduce(self, value: Any, operation: str) -> Any:
+        if self.size == 1:
+            return value
+        total = np.array(value, order="C")
+        self.mpi.Allreduce(_mpi().IN_PLACE, total, op=getattr(_mpi(), operation))
+        return total[()]
+
+    def allgather(self, value: T) -> list[T]:
+        return [value] if self.size == 1 else self.mpi.allgather(value)
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value on rank 0, and an empty list elsewhere."""
+        return [value] if self.size == 1 else self.mpi.gather(value) or []
+
+    def alltoall(self, values: list[T]) -> list[T]:
+        return values if self.size == 1 else self.mpi.alltoall(values)
+
+    def scatter(self, values: Sequence[T] | None) -> T:
+        return values[0] if values and self.size == 1 else self.mpi.scatter(values)
+
+    def broadcast(self, value: T, root: int = 0) -> T:
+        return value if self.size == 1 else self.mpi.bcast(value, root)
+
+    def exchange(self, outgoing: dict[int, Array], incoming: dict[int, Array]) -> None:
+        """Send to some ranks, and fill the buffers of `incoming` from others."""
+        requests = [self.mpi.Irecv(buffer, source) for source, buffer in incoming.items()]
+        requests += [self.mpi.Isend(buffer, target) for target, buffer in outgoing.items()]
+        if requests:
+            _mpi().Request.Waitall(requests)
+
+    def on_root(self, compute: Callable[[], T]) -> T | None:
+        """Run `compute` on rank 0 alone. If it raises, every rank does."""
+        with self.together():
+            return compute() if self.rank == 0 else None
+
+    def decide(self, compute: Callable[[], T]) -> T:
+        """Rank 0's result on every rank, so that rounding cannot split the ranks."""
+        return self.broadcast(self.on_root(compute))  # type: ignore[return-value]
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise on every rank what any rank raises inside.
+
+        The others may be waiting in a collective call that the failed rank will never make.
+        It then prints its error and ends the job, which is the only way out.
+        """
+        if self.size == 1:
+            yield
+            return
+        try:
+            yield
+        except Exception as error:
+            if getattr(error, "_on_every_rank", False):
+                raise
+            self._agree(error)
+        else:
+            self._agree(None)
+
+    def _agree(self, error: Exception | None) -> None:
+        first = np.array(self.size if error is None else self.rank)
+        request = self._alarm.Iallreduce(_mpi().IN_PLACE, first, op=_mpi().MIN)
+        if error is not None:
+            # Staggered, so that of several failed ranks only the first speaks.
+            deadline = time.monotonic() + _PATIENCE_SECONDS + 2 * self.rank / self.size
+            while not request.Test():
+                if time.monotonic() > deadline:
+                    message = f"lrbal: error on rank {self.rank}: {type(error).__name__}: {error}"
+                    print(message, file=sys.stderr, flush=True)
+                    self.mpi.Abort(2 if isinstance(error, InputError) else 1)
+                time.sleep(1e-3)
+        request.Wait()
+        if first < self.size:
+            shared = self._alarm.bcast(_portable(error) if first == self.rank else None, int(first))
+            shared = error if first == self.rank else shared
+            shared._on_every_rank = True
+            raise shared
+
+    def memory(self) -> int:
+        """Bytes of memory that the ranks have between them."""
+        return int(self.sum(machine.memory() // self.neighbours))
+
+
+def as_comm(comm: Any) -> Comm:
+    """Wrap an mpi4py or PETSc communicator. None means all the ranks that were started."""
+    if isinstance(comm, Comm):
+        return comm
+    if comm is None:
+        return _world()
+    if hasattr(comm, "tompi4py"):
+        comm = comm.tompi4py()
+    if not hasattr(comm, "Get_size"):
+        raise InputError(f"comm is a {type(comm).__name__}; give an mpi4py or PETSc communicator.")
+    return Comm(comm)
+
+
+def mpi_library() -> str | None:
+    """The name of the MPI library, or None without mpi4py."""
+    try:
+        return _mpi().Get_library_version().strip("\0 \n").splitlines()[0].split(",")[0]
+    except (ImportError, RuntimeError):
+        return None
+
+
+def _world() -> Comm:
+    _, size = machine.launched()
+    if size == 1 and "mpi4py.MPI" not in sys.modules and "PMIX_RANK" not in os.environ:
+        return Comm()
+    if mpi_library() is None:
+        raise InputError(
+            "started under an MPI launcher, but mpi4py is missing, so each rank would repeat the whole job. "
+            "Install lrbal[petsc], use scripts/with-petsc, or run without mpiexec."
+        )
+    world = Comm(_mpi().COMM_WORLD)
+    if world.size == 1 < size:
+        raise InputError(
+            f"{size} ranks were started, but each sees only itself: mpi4py was built for {mpi_library()}. "
+            "Use the mpiexec of that library."
+        )
+    return world
+
+
+def _mpi() -> Any:
+    from mpi4py import MPI
+
+    return MPI
+
+
+@functools.cache
+def _key() -> int:
+    def free(_comm: Any, _key: int, copies: tuple[Any, Any, int]) -> None:
+        copies[0].Free()
+        copies[1].Free()
+
+    return _mpi().Comm.Create_keyval(delete_fn=free)
+
+
+def _private_copies(user: Any) -> tuple[Any, Any, int]:
+    """One communicator for work and one for errors, which live as long as the user's does."""
+    if (copies := user.Get_attr(_key())) is None:
+        here = user.Split_type(_mpi().COMM_TYPE_SHARED)
+        copies = (user.Dup(), user.Dup(), here.Get_size())
+        here.Free()
+        user.Set_attr(_key(), copies)
+        machine.share_cores(copies[2])
+    return copies
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")

@@ -1,0 +1,45 @@
+"""What the launcher and the machine give this process: ranks, cores and memory."""
+
+import os
+from pathlib import Path
+
+import threadpoolctl
+
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    ("PMI_RANK", "PMI_SIZE"),
+    ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
+    ("PALS_RANKID", "PALS_LOCAL_SIZE"),
+    ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+)
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+
+
+def launched() -> tuple[int, int]:
+    """This process's rank and the number of ranks, as mpiexec or srun announce them."""
+    for rank, size in _LAUNCHERS:
+        if rank in os.environ and size in os.environ:
+            return int(os.environ[rank]), int(os.environ[size])
+    return 0, 1
+
+
+def cores(neighbours: int = 1) -> int:
+    """The cores that fall to each of `neighbours` ranks on this machine."""
+    total = os.cpu_count() or 1
+    bound = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else total
+    return max(1, min(bound, total // neighbours))
+
+
+def share_cores(neighbours: int) -> None:
+    """Keep the BLAS threads of several ranks from fighting, unless the user has set them."""
+    if neighbours > 1 and not any(name in os.environ for name in THREAD_VARIABLES):
+        threadpoolctl.threadpool_limits(cores(neighbours))
+
+
+def memory() -> int:
+    """Bytes of memory in this machine, or in this container if that is less."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for path in (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")):
+        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits)

@@ -1,0 +1,133 @@
+"""Tall matrices: each rank holds a NumPy block of rows. Whatever takes `comm` is collective."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from lrbal._base import Array
+from lrbal._parallel.comm import Comm
+
+
+def chunks(rows: int, columns: int, entries: int = 2**19) -> Iterator[slice]:
+    """Slices of rows that keep temporaries small."""
+    step = max(entries // max(columns, 1), 256)
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+def inner(X: Array, Y: Array, comm: Comm) -> Array:
+    """X* Y."""
+    if not np.iscomplexobj(X):
+        return comm.sum(X.T @ Y)
+    product = np.zeros((X.shape[1], Y.shape[1]), complex)
+    for rows in chunks(len(X), min(X.shape[1], Y.shape[1])):
+        if X.shape[1] <= Y.shape[1]:
+            product += X[rows].conj().T @ Y[rows]
+        else:
+            product += (X[rows].T @ Y[rows].conj()).conj()
+    return comm.sum(product)
+
+
+def row_squares(X: Array) -> Array:
+    """The squared norm of each row, without a temporary of the size of X."""
+    if not np.iscomplexobj(X):
+        return np.einsum("ij,ij->i", X, X)
+    if X.flags.c_contiguous:
+        return row_squares(X.view(X.real.dtype))
+    return row_squares(X.real) + row_squares(X.imag)
+
+
+def column_norms(X: Array, comm: Comm) -> Array:
+    return np.sqrt(comm.sum(row_squares(X.T)))
+
+
+def norm(X: Array, comm: Comm) -> float:
+    """The Frobenius norm."""
+    flat = X.ravel(order="K")
+    return float(np.sqrt(comm.sum(np.vdot(flat, flat).real)))
+
+
+def triangle(X: Array, comm: Comm) -> Array:
+    """R of X = QR, by a QR of each chunk and then of the stacked triangles (TSQR)."""
+
+    def reduce(blocks: list[Array]) -> Array:
+        stack = np.vstack(blocks)
+        return la.qr(stack, mode="raw", overwrite_a=True, check_finite=False)[1] if stack.size else stack[:0]
+
+    width = X.shape[1]
+    R = X[:0]
+    for rows in chunks(len(X), width, max(2**17, 16 * width**2)):
+        R = reduce([R, X[rows]])
+    if comm.size == 1:
+        return R
+    triangles = comm.gather(R)
+    return comm.decide(lambda: reduce(triangles))
+
+
+def svd(X: Array, comm: Comm) -> tuple[Array, Array]:
+    """The singular values of X, and its right singular vectors as columns."""
+    R = triangle(X, comm)
+    _, values, Vh = comm.decide(lambda: small_svd(R))
+    return values, Vh.conj().T
+
+
+def small_svd(M: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD of a matrix that one rank holds."""
+    try:
+        return la.svd(M, full_matrices=False)
+    except la.LinAlgError:  # divide and conquer fails on rare matrices where QR iteration does not
+        return la.svd(M, full_matrices=False, lapack_driver="gesvd")
+
+
+def orthonormal(X: Array, comm: Comm, cutoff: float = 1e-12) -> Array:
+    """An orthonormal basis of the directions in X that are above `cutoff` of the largest."""
+    for _ in range(2):
+        values, V = svd(X, comm)
+        keep = values > cutoff * values.max(initial=0)
+        X = X @ (V[:, keep] / values[keep])
+    return X
+
+
+def hermitian_root(G: Array) -> Array:
+    """Z with Z Z* = G, for a small positive semidefinite G."""
+    values, V = la.eigh((G + G.conj().T) / 2)
+    return V * np.sqrt(np.maximum(values, 0))
+
+
+class Columns:
+    """A tall matrix that grows by columns without being copied at every step."""
+
+    def __init__(self, rows: int, dtype: Any, capacity: int) -> None:
+        # Pages that are never written cost no memory, so spare capacity is free.
+        self._store = np.empty((rows, capacity), dtype, order="F")
+        self.count = 0
+
+    @property
+    def array(self) -> Array:
+        return self._store[:, : self.count]
+
+    @property
+    def capacity(self) -> int:
+        return self._store.shape[1]
+
+    def reserve(self, capacity: int) -> None:
+        if capacity > self.capacity:
+            old = self.array
+            self._store = np.empty((len(old), capacity), old.dtype, order="F")
+            self.array[:] = old
+
+    def append(self, block: Array) -> None:
+        count = self.count + block.shape[1]
+        if count > self.capacity:
+            self.reserve(2 * count)
+        self._store[:, self.count : count] = block
+        self.count = count
+
+    def compress(self, comm: Comm, cutoff: float) -> None:
+        """Drop the directions below `cutoff` of the largest, keeping Z Z*. In place."""
+        values, V = svd(self.array, comm)
+        V = V[:, values > cutoff * values.max(initial=0)]
+        for rows in chunks(*self.array.shape):
+            self._store[rows, : V.shape[1]] = self.array[rows] @ V
+        self.count = V.shape[1]

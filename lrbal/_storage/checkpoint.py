@@ -1,0 +1,137 @@
+"""Saving long work as it goes, and at a signal."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lrbal._backends.operators import Operator
+from lrbal._base import Array, InputError, log
+from lrbal._parallel import tall
+from lrbal._parallel.comm import Comm
+from lrbal._parallel.layout import Layout
+from lrbal._storage import archive
+
+State = tuple[dict[str, Any], dict[str, Any]]  # facts and arrays, as `archive.write` takes them
+
+# Saving takes at most a twentieth of the time, and happens at most this often.
+_SHORTEST_INTERVAL = 0.25
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal asked to stop, and the work so far is saved."""
+
+    def __init__(self, number: int, folder: Path) -> None:
+        super().__init__(f"stopped by {signal.Signals(number).name}; the same command resumes from {folder}.")
+        self.number = number
+
+
+class Checkpoint:
+    """A file in `folder` for each stage of the work. With no folder it does nothing. Collective."""
+
+    def __init__(self, folder: Any, comm: Comm, identity: Callable[[], list[Any]] = list) -> None:
+        self.folder, self.comm = None if folder is None else Path(folder), comm
+        self._signal = 0
+        self._due = time.monotonic() + _SHORTEST_INTERVAL
+        if self.folder is not None:
+            archive.prepare_folder(self.folder, comm)
+            self._identity = identity()
+            for name in comm.decide(lambda: sorted(path.name for path in Path(folder).glob("stage-*.h5"))):
+                with archive.read(self.folder / name, "checkpoint", comm) as stored:
+                    if not _same(stored.facts["identity"], self._identity):
+                        raise InputError(
+                            f"{self.folder} holds the checkpoint of another system or other data; "
+                            "choose another folder, or remove that one."
+                        )
+
+    @contextmanager
+    def resume(self, stage: str) -> Iterator[archive.Archive | None]:
+        """What was last saved for this stage, if anything."""
+        path = self.folder and self.folder / f"stage-{stage}.h5"
+        if path is None or not self.comm.decide(path.exists):
+            yield None
+            return
+        log.info("resuming from %s", path)
+        with archive.read(path, "checkpoint", self.comm) as stored:
+            yield stored
+
+    def offer(self, stage: str, state: Callable[[], State]) -> None:
+        """Save if it is time to. After a signal, save and stop."""
+        if self.folder is None:
+            return
+        due, number = self.comm.max(np.array([time.monotonic() > self._due, self._signal], int))
+        if due or number:
+            self.save(stage, *state())
+        if number:
+            raise Interrupted(int(number), self.folder)
+
+    def save(self, stage: str, facts: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+        if self.folder is not None:
+            start = time.monotonic()
+            facts = {**facts, "identity": self._identity}
+            archive.write(self.folder / f"stage-{stage}.h5", "checkpoint", self.comm, facts, arrays)
+            self._due = time.monotonic() + max(_SHORTEST_INTERVAL, 20 * (time.monotonic() - start))
+
+    @contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        """Put off SIGTERM and Ctrl-C until the next `offer`. A second signal acts at once."""
+        if self.folder is None or threading.current_thread() is not threading.main_thread():
+            yield
+            return
+
+        def note(number: int, _frame: Any) -> None:
+            self._signal = number
+            signal.signal(number, before[number])
+
+        numbers: tuple[int, ...] = (signal.SIGTERM, signal.SIGINT)
+        before = {number: signal.getsignal(number) or signal.SIG_DFL for number in numbers}
+        for number in numbers:
+            signal.signal(number, note)
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)
+        if number := int(self.comm.max(self._signal)):
+            raise Interrupted(number, self.folder)
+
+
+def fingerprint(M: Operator | None) -> Any:
+    """What tells M from other operators, on any number of ranks."""
+    if M is None:
+        return None
+    if M.matrix is not None:
+        return f"{M.rows.size}x{M.columns.size}:{digest(M.matrix, M.rows)}"
+    product = tall.inner(M.rows.random(2, seed=9), M(M.columns.random(2, seed=10)), M.comm)
+    return np.r_[product.real.ravel(), product.imag.ravel()].tolist()
+
+
+def digest(local: Array | sp.csr_array, layout: Layout) -> str:
+    """A sum of hashes of the nonzero entries, so that neither order nor layout matters."""
+    total = 0
+    for rows in tall.chunks(layout.local, 8 if sp.issparse(local) else local.shape[1]):
+        entries = sp.coo_array(local[rows])
+        entries.eliminate_zeros()
+        mixed = np.zeros(entries.nnz, np.uint64)
+        values = entries.data.astype(complex) + 0.0
+        rows_here = entries.row.astype(np.int64) + layout.start + rows.start
+        for word in (rows_here, entries.col.astype(np.int64), values.real.copy(), values.imag.copy()):
+            mixed = (mixed ^ word.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+            mixed ^= mixed >> np.uint64(29)
+        total += int(mixed.sum())
+    return f"{sum(layout.comm.allgather(total)) % 2**64:016x}"
+
+
+def _same(stored: list[Any], current: list[Any]) -> bool:
+    def same(a: Any, b: Any) -> bool:
+        if isinstance(a, list) and isinstance(b, list):
+            return len(a) == len(b) and bool(np.linalg.norm(np.subtract(a, b)) <= 1e-12 * np.linalg.norm(a))
+        return bool(a == b)
+
+    return len(stored) == len(current) and all(map(same, stored, current))

@@ -1,0 +1,140 @@
+"""The linearised complex Ginzburg-Landau equation, with the parameters of Chen and Rowley (2011):
+
+    q' = −ν q_x + γ q_xx + (μ0 − c_u² + μ2 x² / 2) q
+"""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import roots_hermite
+
+from lrbal._base import Array, InputError, require_count
+from lrbal._control.kernels import Gaussians
+from lrbal._control.problem import LQG
+from lrbal._parallel import machine
+from lrbal._parallel.comm import as_comm
+from lrbal._parallel.layout import Layout
+from lrbal._system import System
+
+C_U, MU2 = 0.2, -0.01
+NU, GAMMA = 2 + 2j * C_U, 1 - 1j
+WIDTH = 0.4  # of the Gaussian sensors and actuators
+_DESIGN = LQG(Q=49.0, V=4e-8)
+
+
+def ginzburg_landau(
+    n: int = 2000, mu0: float = 0.38, stretch: float = 0.0, inputs: int = 0, outputs: int = 0, comm: Any = None
+) -> System:
+    """Second-order differences on [−50, 50], with the norm of L². Unstable above mu0 = 0.39769.
+
+    `stretch` clusters the points around 0. The system is forced and observed everywhere, unless
+    `inputs` or `outputs` ask for that many Gaussians, upstream and downstream. Collective.
+    """
+    if _real("stretch", stretch) < 0 or stretch > 4:
+        raise InputError(f"stretch is {stretch}; give a value from 0 to 4.")
+    states = _layout(require_count("n", n, 2), comm)
+    j = states.indices()
+    before, x, after = (_grid(j + k, n, 50, stretch) for k in (-1, 0, 1))
+    left, right = (x - before, after - x) if stretch else np.full((2, len(j)), 100 / (n + 1))
+    cell = (left + right) / 2
+    lower, upper = (GAMMA / left + NU / 2) / cell, (GAMMA / right - NU / 2) / cell
+    bands = {-1: lower * (j > 0), 0: _growth(mu0, x**2) - (lower + upper), 1: upper * (j < n - 1)}
+    return _model(states, bands, x[:, None], cell, inputs, outputs)
+
+
+def ginzburg_landau_2d(
+    nx: int = 200, ny: int = 100, mu0: float = 0.38, inputs: int = 0, outputs: int = 0, comm: Any = None
+) -> System:
+    """With γ q_yy + μ2 y² q / 2 added, on [−50, 50] × [−25, 25]. Unstable above mu0 = 0.4754.
+
+    The state at (x_i, y_j) has the index i·ny + j. Collective.
+    """
+    states = _layout(require_count("nx", nx, 2) * require_count("ny", ny, 2), comm)
+    i, j = np.divmod(states.indices(), ny)
+    x, y, dx, dy = _grid(i, nx, 50), _grid(j, ny, 25), 100 / (nx + 1), 50 / (ny + 1)
+    bands = {
+        -ny: (GAMMA / dx + NU / 2) / dx * (i > 0),
+        -1: GAMMA / dy**2 * (j > 0),
+        0: _growth(mu0, x**2 + y**2) - 2 * GAMMA * (dx**-2 + dy**-2),
+        1: GAMMA / dy**2 * (j < ny - 1),
+        ny: (GAMMA / dx - NU / 2) / dx * (i < nx - 1),
+    }
+    return _model(states, bands, np.column_stack([x, y]), np.full(len(x), dx * dy), inputs, outputs)
+
+
+def chen_rowley(n: int = 100, mu0: float = 0.41, comm: Any = None) -> System:
+    """Hermite collocation, with a Gaussian actuator and sensor at every point. Collective."""
+    if require_count("n", n, 4) > 600:
+        raise InputError(f"n is {n}, but this dense model takes at most 600 points; use ginzburg-landau.")
+    scale = ((-MU2 / (2 * GAMMA)) ** 0.25).real
+    roots = roots_hermite(n)[0]
+    first, second = _hermite_derivatives(roots)
+    x = roots / scale
+    A = -NU * scale * first + GAMMA * scale**2 * second + np.diag(_growth(mu0, x**2))
+    cell = np.diff(np.r_[x[0], (x[1:] + x[:-1]) / 2, x[-1]])
+    G = np.exp(-((x[:, None] - x) ** 2) / (2 * WIDTH**2))
+    system = System(A, G, G * cell, weights=cell, coords=x, comm=comm)
+    system._port_coords = [system.coords, system.coords]
+    system._kernels = Gaussians(system._geometry, WIDTH, as_density=False)
+    system._lqg = LQG(Q=49 * cell, W=np.ones(n), V=_DESIGN.V)
+    return system
+
+
+def _hermite_derivatives(x: Array) -> tuple[Array, Array]:
+    """Differentiation matrices for exp(−x²/2) times a polynomial, at the roots x of H_n."""
+    n = len(x)
+    gaps = x[:, None] - x + np.eye(n)
+    logs = np.log(abs(gaps)).sum(axis=1) - x**2 / 2
+    signs = np.sign(gaps).prod(axis=1)
+    first = np.outer(signs, signs) * np.exp(logs[:, None] - logs) / gaps
+    np.fill_diagonal(first, 0)
+    second = -2 * first / gaps
+    np.fill_diagonal(second, (x**2 - 2 * n - 1) / 3)
+    return first, second
+
+
+def _layout(n: int, comm: Any) -> Layout:
+    states = Layout.even(n, as_comm(comm))
+    if states.comm.any(400 * states.local * states.comm.neighbours > machine.memory()):
+        raise InputError(f"a grid of {n} points does not fit in memory; use fewer points, or more nodes.")
+    return states
+
+
+def _grid(index: Array, count: int, half_length: float, stretch: float = 0.0) -> Array:
+    uniform = (2 * index + 1 - count) / (count + 1)
+    return half_length * (np.sinh(2.5 * stretch * uniform) / np.sinh(2.5 * stretch) if stretch else uniform)
+
+
+def _growth(mu0: float, radius_squared: Array) -> Array:
+    return _real("mu0", mu0) - C_U**2 + MU2 * radius_squared / 2
+
+
+def _real(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
+        raise InputError(f"{name} is {value!r}; give a finite real number.")
+    return float(value)
+
+
+def _model(states: Layout, bands: dict[int, Array], coords: Array, cell: Array, inputs: int, outputs: int) -> System:
+    """Assemble this rank's rows."""
+    values = np.column_stack(list(bands.values()))
+    columns, present = states.indices()[:, None] + list(bands), values != 0
+    index = np.int32 if len(bands) * states.size < 2**31 else np.int64
+    entries = values[present], columns[present].astype(index), np.r_[0, np.cumsum(present.sum(axis=1))].astype(index)
+    A = sp.csr_array(entries, shape=(states.local, states.size))
+
+    def gaussians(count: int, side: int) -> Array:
+        """Evenly along one half of the amplified region; in two dimensions, left and right in turn."""
+        k = np.arange(count)
+        centres = np.column_stack([side * 8 * (k + 0.5) / count, (-1.0) ** k * (count > 1)])[:, : coords.shape[1]]
+        return np.exp(-((coords[:, None] - centres) ** 2).sum(axis=2) / (2 * WIDTH**2))
+
+    B = gaussians(inputs, -1) if require_count("inputs", inputs, 0) else None
+    C = gaussians(outputs, 1).T * cell if require_count("outputs", outputs, 0) else None
+    system = System(A, B, C, weights=cell, coords=coords, comm=states.comm)
+    system._lqg = _DESIGN
+    if B is None and C is None:
+        system._kernels = Gaussians(system._geometry, WIDTH, as_density=True)
+    return system

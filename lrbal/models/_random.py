@@ -1,0 +1,30 @@
+"""Random stable systems in discrete time."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from lrbal._base import require_count
+from lrbal._gramians.dense import require_room
+from lrbal._system import System
+
+
+def random(
+    n: int = 25, inputs: int | None = None, outputs: int | None = None, seed: int = 0, comm: Any = None
+) -> System:
+    """A dense system in the manner of MATLAB's `drss`, with n inputs and outputs unless told.
+
+    The poles are real or in conjugate pairs, with magnitudes uniform below 1, in a random orthogonal
+    basis. B and C are standard normal.
+    """
+    require_room(require_count("n", n), 8)
+    inputs = require_count("inputs", n if inputs is None else inputs)
+    outputs = require_count("outputs", n if outputs is None else outputs)
+    rng = np.random.default_rng(require_count("seed", seed, 0))
+    pairs = rng.binomial(n, 0.5) // 2
+    poles = rng.uniform(0, 1, pairs) * np.exp(1j * rng.uniform(0, np.pi, pairs))
+    blocks = [[[p.real, p.imag], [-p.imag, p.real]] for p in poles]
+    basis = np.linalg.qr(rng.standard_normal((n, n)))[0]
+    A = basis.T @ la.block_diag(*blocks, np.diag(rng.uniform(-1, 1, n - 2 * pairs))) @ basis
+    return System(A, rng.standard_normal((n, inputs)), rng.standard_normal((outputs, n)), dt=1.0, comm=comm)
