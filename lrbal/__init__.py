@@ -1,0 +1,45 @@
+"""Sensor and actuator placement for large linear systems, by low-rank balancing and pivoted QR.
+
+The public names are those in `__all__`, here and in `lrbal.models`. Whatever starts with an underscore
+is private, and may change.
+"""
+
+from lrbal import models
+from lrbal._api import balance, evaluate, place, project
+from lrbal._balancing.result import Balancing, StateSpace
+from lrbal._balancing.stepper import Stepper
+from lrbal._base import VERSION, AccuracyWarning, ConvergenceError, InputError
+from lrbal._control.problem import LQG
+from lrbal._io.loading import load
+from lrbal._io.output import save
+from lrbal._io.snapshots import Snapshots
+from lrbal._selection.constraints import Constraints
+from lrbal._selection.evidence import Evidence
+from lrbal._selection.pivoting import pivot_rows
+from lrbal._selection.placement import Placement
+from lrbal._system import System
+
+__version__ = VERSION
+
+__all__ = [
+    "LQG",
+    "AccuracyWarning",
+    "Balancing",
+    "Constraints",
+    "ConvergenceError",
+    "Evidence",
+    "InputError",
+    "Placement",
+    "Snapshots",
+    "StateSpace",
+    "Stepper",
+    "System",
+    "balance",
+    "evaluate",
+    "load",
+    "models",
+    "pivot_rows",
+    "place",
+    "project",
+    "save",
+]

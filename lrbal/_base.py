@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+VERSION = "0.1.0"
+
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
 

@@ -44,7 +44,9 @@ def as_coords(value: Any, count: int) -> Array:
     """One row for each point. NaN marks a state that has no position."""
     coords = as_numbers("coords", value)
     if coords.ndim not in (1, 2) or np.iscomplexobj(coords) or np.isinf(coords).any():
-        raise InputError("coords must be real and finite, with one row for each point; use NaN for no position.")
+        raise InputError(
+            "coords must be real and finite, with one row for each point; use NaN for no position."
+        )
     if coords.ndim == 1:
         return coords[:, None]
     return coords.T if coords.shape[1] == count != len(coords) and len(coords) <= 3 else coords
@@ -155,7 +157,9 @@ class System:
             return call and (lambda shift, X, adjoint: call(shift - alpha, X, adjoint))
 
         system = copy.copy(self)
-        system._A, system._solve, system._preconditioner = map(moved, (self._A, self._solve, self._preconditioner))
+        system._A, system._solve, system._preconditioner = map(
+            moved, (self._A, self._solve, self._preconditioner)
+        )
         return system
 
     def __repr__(self) -> str:
@@ -170,7 +174,9 @@ class System:
     def _backend(self, name: str) -> str:
         require_choice("backend", name, BACKENDS)
         if name == "scipy" and self._comm.size > 1:
-            raise InputError("the scipy backend runs on one rank; use --backend petsc, or run without mpiexec.")
+            raise InputError(
+                "the scipy backend runs on one rank; use --backend petsc, or run without mpiexec."
+            )
         if name != "auto":
             return name
         if self._comm.size > 1 or self._from_petsc or "-lrbal_" in os.environ.get("PETSC_OPTIONS", ""):
@@ -180,13 +186,26 @@ class System:
     def _pencil(self, backend: str) -> Pencil:
         return Pencil(self._A, self._E, backend, self._solve, self._preconditioner)
 
+    def _with(self, dt: Any = None, weights: Any = None, coords: Any = None, labels: Any = None) -> "System":
+        """A copy with what is given replaced. Labels that are not one for each state are ignored."""
+        system = copy.copy(self)
+        system.dt = self.dt if dt is None else require_positive("dt", dt)
+        system._place(weights, coords)
+        if dt is not None or weights is not None or coords is not None:
+            system._kernels = None  # they belong to the model's own grid, in continuous time
+        if labels is not None and self._states.fits(len(labels)):
+            system._labels = self._states.take(np.char.strip(np.asarray(labels, str)), "labels")
+        return system
+
     def _place(self, weights: Any, coords: Any) -> None:
         """Set the weights and the coordinates that are given, and keep the others."""
         if coords is not None:
             count = len(as_coords(coords, self.n))
             if not self._states.fits(count):
                 self._port_coords = [
-                    as_coords(coords, count)[port.columns.mine] if port and port.columns.size == count else None
+                    as_coords(coords, count)[port.columns.mine]
+                    if port and port.columns.size == count
+                    else None
                     for port in self._ports
                 ]
                 coords = coords if all(found is None for found in self._port_coords) else None
@@ -213,7 +232,9 @@ class System:
             raise InputError("D is given without B or C; give both, or leave D out.")
         shape = (C.columns.size, B.columns.size)
         if D.shape != shape and not (1 in shape and D.size == max(shape)):
-            raise InputError(f"D has shape {D.shape}; give {shape}, a row for each output and a column for each input.")
+            raise InputError(
+                f"D has shape {D.shape}; give {shape}, a row for each output and a column for each input."
+            )
         return D.reshape(shape)
 
     def _approximation(self, value: Any) -> Any:

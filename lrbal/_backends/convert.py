@@ -55,7 +55,9 @@ def weight(name: str, value: Any, states: Layout) -> Operator:
         if comm.all(value.ndim < 2 or 1 in value.shape):
             diagonal = states.take(value.ravel(), name)
             if np.iscomplexobj(diagonal) or comm.any(np.any(diagonal < 0)) or not comm.any(diagonal.any()):
-                raise InputError(f"{name} has negative or complex entries, or only zeros; give positive ones.")
+                raise InputError(
+                    f"{name} has negative or complex entries, or only zeros; give positive ones."
+                )
             return Diagonal(states, diagonal)
     M = square(name, value, states)
     x = states.random(2, seed=2)
@@ -75,7 +77,9 @@ def port(name: str, value: Any, states: Layout, transposed: bool) -> Operator:
             raise _misfit(name, M, wanted, states)
         return adjoint_of(M) if transposed else M
     given = _entries(name, value, comm)
-    if given.ndim == 1 or (given.ndim == 2 and given.shape[not transposed] == states.size > 1 == min(given.shape)):
+    if given.ndim == 1 or (
+        given.ndim == 2 and given.shape[not transposed] == states.size > 1 == min(given.shape)
+    ):
         M = given.reshape(-1, 1)  # a vector may be a row or a column
     else:
         M = given.T if transposed else given
@@ -91,7 +95,9 @@ def port(name: str, value: Any, states: Layout, transposed: bool) -> Operator:
 def guarded(name: str, call: Callable[..., Any], comm: Comm, shape: tuple[int, ...], *args: Any) -> Array:
     """Call a user's function on copies, and check what comes back. A failure reaches every rank."""
     with comm.together():
-        result = as_numbers(f"the result of {name}", call(*(a.copy() if isinstance(a, np.ndarray) else a for a in args)))
+        result = as_numbers(
+            f"the result of {name}", call(*(a.copy() if isinstance(a, np.ndarray) else a for a in args))
+        )
         if result.shape != shape and not (result.ndim == 1 and (len(result), 1) == shape):
             raise InputError(f"{name} returned shape {result.shape}; it must return {shape}.")
         if not np.isfinite(result).all():
@@ -99,18 +105,16 @@ def guarded(name: str, call: Callable[..., Any], comm: Comm, shape: tuple[int, .
     return result.reshape(shape).copy()  # the function may use its buffer again
 
 
-def check_adjoint(name: str, M: Operator, weights: Operator | None = None, tolerance: float = 1e-8) -> None:
+def _check_adjoint(name: str, M: Operator) -> None:
     """Test ⟨y, M x⟩ = ⟨M* y, x⟩ on random vectors."""
     dtype = complex if M.is_complex else float
     x, y = M.columns.random(2, 3, dtype), M.rows.random(2, 4, dtype)
     Mx, My = M(x), M(y, True)
-    if weights is not None:
-        x, y = weights(x), weights(y)
     left, right = tall.inner(y, Mx, M.comm), tall.inner(My, x, M.comm)
-    if (error := abs(left - right).max()) > tolerance * (size := max(abs(left).max(), abs(right).max())):
+    if (error := abs(left - right).max()) > 1e-8 * (size := max(abs(left).max(), abs(right).max())):
         raise InputError(
             f"the adjoint of {name} is wrong: ⟨y, M x⟩ and ⟨M* y, x⟩ differ by {error / size:.1e} on random "
-            "vectors. It must be the conjugate transpose" + (" in the weighted inner product." if weights else ".")
+            "vectors. It must be the conjugate transpose."
         )
 
 
@@ -160,7 +164,7 @@ def _without_entries(name: str, value: Any, rows: Layout | None, columns: Layout
         M = Function(apply, layouts[0], layouts[1], np.dtype(value.dtype).kind == "c")
     else:
         return None
-    check_adjoint(name, M)
+    _check_adjoint(name, M)
     return M
 
 

@@ -69,7 +69,9 @@ class Pencil:
             return self._track(factor)
         approximation: Any = self._preconditioner
         if isinstance(approximation, Operator):
-            approximation = add(approximation, shift, self.E if isinstance(self.E, Sparse) else Diagonal(self.layout))
+            approximation = add(
+                approximation, shift, self.E if isinstance(self.E, Sparse) else Diagonal(self.layout)
+            )
         elif approximation is not None:
             approximation = Factor(self._wrap("preconditioner", approximation, shift, M), M.is_complex).solve
         return self._track(self._backend.krylov(M, approximation))
@@ -96,7 +98,9 @@ class Pencil:
         self._solvers += solvers
         return solvers
 
-    def _factor(self, matrix: sp.csr_array, solvers: list[Solver], hermitian: bool, alone: bool = False) -> Factor:
+    def _factor(
+        self, matrix: sp.csr_array, solvers: list[Solver], hermitian: bool, alone: bool = False
+    ) -> Factor:
         M = Sparse(matrix, self.layout, self.layout)
         for solver in solvers:
             factor = None
@@ -144,7 +148,9 @@ class Pencil:
                 )
 
 
-def dominant_eigenpairs(apply: Map, start: Array, count: int, layout: Layout, backend: str) -> tuple[Array, Array]:
+def dominant_eigenpairs(
+    apply: Map, start: Array, count: int, layout: Layout, backend: str
+) -> tuple[Array, Array]:
     """Up to about `count` largest eigenvalues of a map, in falling order, and their vectors. Collective."""
     comm = layout.comm
     if layout.size <= 2 * count + 20:

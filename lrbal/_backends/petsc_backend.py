@@ -44,7 +44,9 @@ class SparseSolver:
         ksp = options.getString("ksp_type", "preonly")
         pc = options.getString("pc_type", "lu" if ksp == "preonly" else "default")
         package = options.getString("pc_factor_mat_solver_type", "mumps")
-        self._mumps = (ksp, pc, package) == ("preonly", "lu", "mumps") and PETSc.Sys.hasExternalPackage("mumps")
+        self._mumps = (ksp, pc, package) == ("preonly", "lu", "mumps") and PETSc.Sys.hasExternalPackage(
+            "mumps"
+        )
         self._direct = ksp == "preonly" and pc in ("lu", "cholesky")
         self.name = "MUMPS" if self._mumps else f"PETSc {ksp} with {pc}"
         self.cost = 25.0 if self._direct else 2.0
@@ -109,7 +111,9 @@ class _Mumps:
         self.pc.setFactorSolverType("mumps")
         self.pc.setFactorSetUpSolverType()
         self.F = self.pc.getFactorMatrix()
-        self.F.setMumpsIcntl(7, 2)  # minimum fill: a quarter of the time of nested dissection, for similar fill
+        self.F.setMumpsIcntl(
+            7, 2
+        )  # minimum fill: a quarter of the time of nested dissection, for similar fill
         if room is not None:
             PETSc.Options(PREFIX).delValue("mat_mumps_icntl_14")  # or it would override the larger value
             self.F.setMumpsIcntl(14, room)
@@ -198,7 +202,9 @@ def krylov(M: Operator, approximation: Sparse | Solve | None, direct: bool = Fal
             solvers.popitem()[1].destroy()
 
     entries = M.comm.sum(approximation.matrix.nnz) if isinstance(approximation, Sparse) else 0
-    nbytes = 2 * space.block * np.dtype(PETSc.ScalarType).itemsize * (5 * space.block * entries + 30 * M.rows.size)
+    nbytes = (
+        2 * space.block * np.dtype(PETSc.ScalarType).itemsize * (5 * space.block * entries + 30 * M.rows.size)
+    )
     return Factor(solve, M.is_complex, int(nbytes), exact=direct, close=close)
 
 
@@ -225,14 +231,16 @@ def dominant_vectors(apply: Map, start: Array, count: int, layout: Layout) -> Ar
     space = Space(layout, True)
     found = [np.empty((layout.local, 0), complex)]
     first = space.vector(space.encode(start)[:, 0].copy())
-    with owned(SLEPc.EPS().create(space.comm), space.shell(apply), first, first.copy(), first.copy()) as objects:
+    with owned(
+        SLEPc.EPS().create(space.comm), space.shell(apply), first, first.copy(), first.copy()
+    ) as objects:
         eps, mat, _, real, imaginary = objects
         eps.setOptionsPrefix(PREFIX)
         eps.setOperators(mat)
         eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
         # The real form has each eigenvalue and its conjugate.
         eps.setDimensions(space.block * count, min(space.sizes[1], space.block * (2 * count + 16)))
-        eps.setTolerances(1e-9, 40)
+        eps.setTolerances(1e-9, 8)
         eps.setInitialSpace([first])
         eps.setFromOptions()
         with callback_errors():

@@ -74,6 +74,6 @@ def dominant_vectors(apply: Map, start: Array, count: int, layout: Layout) -> Ar
     n = layout.size
     operator = sla.LinearOperator((n, n), lambda x: apply(x.reshape(n, 1))[:, 0], dtype=complex)
     try:
-        return sla.eigs(operator, count, v0=start[:, 0], ncv=min(n, 2 * count + 16), tol=1e-9, maxiter=40)[1]
+        return sla.eigs(operator, count, v0=start[:, 0], ncv=min(n, 2 * count + 16), tol=1e-9, maxiter=8)[1]
     except sla.ArpackNoConvergence as partial:
         return partial.eigenvectors

@@ -12,6 +12,7 @@ from lrbal._base import InputError, log, require_choice, require_count, require_
 from lrbal._gramians import dense
 from lrbal._gramians.dynamics import Dynamics
 from lrbal._gramians.hankel import Gramians, Order
+from lrbal._gramians.impulse import Simulation, simulated_gramians
 from lrbal._gramians.low_rank import low_rank_gramians
 from lrbal._gramians.matrix_free import matrix_free_gramians
 from lrbal._parallel.comm import Comm
@@ -32,7 +33,7 @@ class Settings:
     method: str = "auto"
     backend: str = "auto"
     memory: float | None = None
-    max_steps: int = 3000
+    max_steps: int = 20_000
     assume_stable: bool = False
     checkpoint: str | os.PathLike[str] | None = None
     step: float | None = None
@@ -81,10 +82,17 @@ def identity(system: System) -> list[Any]:
 
 
 def gramians(
-    dynamics: Dynamics, order: Order, method: str, settings: Settings, checkpoint: Checkpoint, accuracy: float = 1e-4
+    dynamics: Dynamics,
+    order: Order,
+    method: str,
+    settings: Settings,
+    checkpoint: Checkpoint,
+    accuracy: float = 1e-4,
 ) -> Gramians:
     """Collective."""
-    log.info("balancing %d states by the %s method, with %s", dynamics.layout.size, method, dynamics.pencil.solver)
+    log.info(
+        "balancing %d states by the %s method, with %s", dynamics.layout.size, method, dynamics.pencil.solver
+    )
     if method == "dense":
         return dense.dense_gramians(dynamics)
     if method == "matrix-free":
@@ -104,7 +112,8 @@ def balance_system(system: System, order: Order, settings: Settings) -> Balancin
     with checkpoint.catching_signals(), opened(system, settings) as dynamics:
         method = choose(dynamics, settings.method)
         if method == "snapshots":
-            found = simulated_gramians(dynamics, order, settings, checkpoint)
+            plan = Simulation(settings.step, settings.horizon, settings.output_modes, settings.max_steps)
+            found = simulated_gramians(dynamics, plan, settings.budget(system._comm), checkpoint)
         else:
             found = gramians(dynamics, order, method, settings, checkpoint)
         return balancing(dynamics, found, order, method)

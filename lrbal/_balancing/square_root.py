@@ -9,6 +9,7 @@ from lrbal._base import Array
 from lrbal._gramians.dynamics import Dynamics
 from lrbal._gramians.hankel import Gramians, Order
 from lrbal._parallel import tall
+from lrbal._parallel.layout import Layout
 
 
 def balanced_modes(dynamics: Dynamics, gramians: Gramians, count: int) -> tuple[list[Array], Array]:
@@ -20,42 +21,47 @@ def balanced_modes(dynamics: Dynamics, gramians: Gramians, count: int) -> tuple[
 
 def normalised(direct: Array, adjoint: Array, E: Operator) -> list[Array]:
     """Make Φ* E Ψ = I hold to rounding, and fix each mode's phase so that the ranks do not decide it."""
-    phases = phases_of(direct, E)
+    phases = phases_of(direct, E.rows)
     direct *= phases
     overlap = tall.inner(adjoint, E(direct), E.comm)
     return [direct, adjoint @ E.comm.decide(lambda: np.linalg.inv(overlap).conj().T)]
 
 
-def phases_of(modes: Array, E: Operator) -> Array:
-    along = tall.inner(E.rows.random(1, seed=18), modes, E.comm)[0]
+def phases_of(modes: Array, layout: Layout) -> Array:
+    along = tall.inner(layout.random(1, seed=18), modes, layout.comm)[0]
     return np.where(along == 0, 1, along.conj() / np.maximum(abs(along), 1e-300))
 
 
 def _unstable_modes(dynamics: Dynamics) -> tuple[list[Array], Array]:
-    """Balanced as if their eigenvalues were mirrored into the stable half (Zhou, Salomon and Wu 1999)."""
     V, W = dynamics.unstable
     if not V.shape[1]:
         return [V, W], np.empty(0)
-    comm, (forcing, observing) = dynamics.comm, dynamics.sources
+    comm, noise, grams = dynamics.comm, dynamics.layout.random(2, seed=19), []
     A, E = (tall.inner(W, M(V), comm) for M in (dynamics.A, dynamics.E))
-    given = tall.inner(W, forcing.gram(W), comm), tall.inner(V, observing.gram(V), comm)
-    everywhere = tall.inner(W, W, comm), tall.inner(V, V, comm)
-    sizes = [tall.norm(s.gram(x := dynamics.layout.random(2, 19)), comm) / tall.norm(x, comm) for s in dynamics.sources]
+    for source, X in zip(dynamics.sources, (W, V)):
+        # A trace of forcing or observing everywhere gives a scale to modes that B or C miss.
+        trace = 1e-14 * (tall.norm(source.gram(noise), comm) / tall.norm(noise, comm) or 1)
+        grams.append(tall.inner(X, source.gram(X) + trace * X, comm))
+    right, left, scales = comm.decide(lambda: mirrored_balancing(A, E, grams))
+    return [V @ right, W @ left], scales
+
+
+def mirrored_balancing(A: Array, E: Array, grams: list[Array]) -> tuple[Array, Array, Array]:
+    """Balance a small unstable system, given B B* and C* C, as if its eigenvalues were mirrored.
+
+    These are the gramians of the frequency domain (Zhou, Salomon and Wu 1999). Returns both
+    transformations and the diagonal.
+    """
 
     def root(A: Array, E: Array, G: Array) -> Array:
         inverse = np.linalg.inv(E).astype(complex)
         P = la.solve_continuous_lyapunov(inverse @ A, inverse @ G @ inverse.conj().T)
+        P = P + 1e-14 * np.trace(P).real * np.eye(len(P))
         return tall.hermitian_root(P if np.iscomplexobj(A) else P.real)
 
-    def balance() -> tuple[Array, Array, Array]:
-        # A trace of forcing and observing everywhere gives a scale to modes that B or C miss.
-        BB, CC = (G + 1e-14 * max(size, np.trace(G).real / np.trace(T).real, 1e-100) * T for G, T, size in zip(given, everywhere, sizes))
-        Z, L = root(A, E, BB), root(A.conj().T, E.conj().T, CC)
-        U, scales, Vh = la.svd(L.conj().T @ Z)
-        return Z @ Vh.conj().T / np.sqrt(scales), L @ U / np.sqrt(scales), scales
-
-    right, left, scales = comm.decide(balance)
-    return [V @ right, W @ left], scales
+    Z, L = root(A, E, grams[0]), root(A.conj().T, E.conj().T, grams[1])
+    U, scales, Vh = la.svd(L.conj().T @ Z)
+    return Z @ Vh.conj().T / np.sqrt(scales), L @ U / np.sqrt(scales), scales
 
 
 def balancing(dynamics: Dynamics, gramians: Gramians, order: Order, method: str) -> Balancing:
@@ -76,7 +82,7 @@ def balancing(dynamics: Dynamics, gramians: Gramians, order: Order, method: str)
         method=method,
         backend=dynamics.backend,
         _A=tall.inner(modes[1], dynamics.pencil.A(modes[0]), dynamics.comm),
-        _D=_feedthrough(dynamics),
+        _D=feedthrough(dynamics),
         _dt=system.dt,
         _scales=scales,
         _sides=(sides[0], sides[1]),
@@ -112,7 +118,7 @@ def port_coords(dynamics: Dynamics, outputs: bool) -> Array | None:
     return moments[:, :-1] / np.where(moments[:, -1:] > 0, moments[:, -1:], np.nan)
 
 
-def _feedthrough(dynamics: Dynamics) -> Array | None:
+def feedthrough(dynamics: Dynamics) -> Array | None:
     """D with what the algebraic equations add. Without B or C that is as large as A, and left out."""
     B, C = dynamics.system._ports
     D = dynamics.system.D

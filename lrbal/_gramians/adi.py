@@ -67,14 +67,13 @@ class _Recent:
     """One column u = E x from each of the last steps, and its image A x: the space for Ritz values."""
 
     def __init__(self, dynamics: Dynamics) -> None:
-        self.depth = 48 if dynamics.layout.size <= 10_000 else 16
+        self.depth = int(np.clip(300_000 // dynamics.layout.size, 16, 80))
         self.columns = np.zeros((dynamics.layout.local, 2 * self.depth), dynamics.dtype, order="F")
         self.dynamics, self.count = dynamics, 0
 
     def add(self, step: Step, R: Array, X: Array, adjoint: bool) -> None:
-        mix = np.cos(np.arange(1, R.shape[1] + 1) ** 2.0)
-        u = self.dynamics.E(X @ mix[:, None], adjoint)[:, 0]
-        image = R @ mix - (np.conj(step.shift) if adjoint else step.shift) * u
+        u = self.dynamics.E(_mixed(X), adjoint)[:, 0]
+        image = _mixed(R)[:, 0] - (np.conj(step.shift) if adjoint else step.shift) * u
         for pair in [(u.real, image.real), (u.imag, image.imag)] if step.paired else [(u, image)]:
             slot = 2 * (self.count % self.depth)
             self.columns[:, slot], self.columns[:, slot + 1] = pair
@@ -83,10 +82,18 @@ class _Recent:
     def ritz(self, R: Array, adjoint: bool) -> shifts.Ritz:
         comm, filled = self.dynamics.comm, self.columns[:, : 2 * min(self.count, self.depth)]
         order = np.r_[0 : filled.shape[1] : 2, 1 : filled.shape[1] : 2]
-        gram, projected = tall.inner(filled, filled, comm)[np.ix_(order, order)], tall.inner(filled, R, comm)[::2]
+        gram, projected = (
+            tall.inner(filled, filled, comm)[np.ix_(order, order)],
+            tall.inner(filled, _mixed(R), comm)[::2],
+        )
         found = comm.decide(lambda: shifts.ritz(gram, projected))
         found.values = found.values.conj() if adjoint else found.values
         return found
+
+
+def _mixed(X: Array) -> Array:
+    """One fixed combination of the columns, which is an ADI sequence in its own right."""
+    return X @ (np.sqrt(2) * np.cos(np.arange(1, X.shape[1] + 1) ** 2.0))[:, None]
 
 
 class Iteration:
@@ -134,7 +141,9 @@ class Iteration:
                 if active := [track for track in active if not track.size <= track.goal]:
                     self._advance(active, self._factored(shift))
                     self.history.append(max(track.size / track.goal for track in tracks))
-                    log.info("%s: step %d, residual %.0e times its goal", what, len(self.shifts), self.history[-1])
+                    log.info(
+                        "%s: step %d, residual %.0e times its goal", what, len(self.shifts), self.history[-1]
+                    )
                     yield
 
     def _advance(self, tracks: list[Track], step: Step) -> None:
@@ -145,7 +154,9 @@ class Iteration:
             if not (group := [track for track in tracks if side == (track.adjoint and not both)]):
                 continue
             solved = step.factor.solve(np.hstack([track.residual for track in group]), side)
-            for track, X in zip(group, np.hsplit(solved, np.cumsum([t.residual.shape[1] for t in group])[:-1])):
+            for track, X in zip(
+                group, np.hsplit(solved, np.cumsum([t.residual.shape[1] for t in group])[:-1])
+            ):
                 track.recent = track.recent or _Recent(self.dynamics)
                 track.recent.add(step, track.residual, X, track.adjoint)
                 blocks, track.residual = step.advance(track.residual, X, track.adjoint)
@@ -154,20 +165,23 @@ class Iteration:
                 track.size = tall.norm(track.residual, self.comm)
 
     def _plan(self, tracks: list[Track], stalled: int) -> list[complex]:
-        dynamics, values, digits = self.dynamics, [], []
+        values, errors, digits = [], [], []
         for track in tracks:
-            # No step removes what rounding has put outside the stable, finite modes.
-            track.residual = dynamics.admit(track.residual, track.adjoint)
+            if stalled % 4 == 1:  # no step removes what rounding has put outside the stable, finite modes
+                track.residual = self.dynamics.admit(track.residual, track.adjoint)
             if track.recent is not None:
                 found = track.recent.ritz(track.residual, track.adjoint)
                 self._follow_hints(found, stalled)
                 weights = found.weights * max(1, track.size / max(np.linalg.norm(found.weights), 1e-300))
                 values.append(found.values)
+                errors.append(found.errors)
                 digits.append(np.log(np.maximum(3 * np.minimum(weights, track.size) / track.goal, 1)))
         chosen: list[complex] = []
         if values:
             costs = self._costs(sum(track.residual.shape[1] for track in tracks))
-            chosen = self.comm.decide(lambda: shifts.plan(np.hstack(values), np.hstack(digits), self.steps, costs))
+            chosen = self.comm.decide(
+                lambda: shifts.plan(*map(np.hstack, (values, errors, digits)), self.steps, costs)
+            )
         return chosen or [next(iter(self.steps), self._first)] * 3
 
     def _costs(self, columns: int) -> shifts.Costs:
@@ -185,7 +199,7 @@ class Iteration:
         likely = (values.real > -1e-7 * abs(values)) & (found.errors < 0.02 * abs(values))
         likely &= found.weights > 1e-3 * found.weights.max()
         if stalled % 8 == 7:
-            likely |= found.weights == found.weights.max()
+            likely |= (found.weights == found.weights.max()) & (values.real > -found.errors)
         for centre, radius in self._searched:
             likely &= abs(values - centre) > radius / 2
         if likely.any():
@@ -212,7 +226,9 @@ class Iteration:
 
     def _failure(self, tracks: list[Track]) -> Exception:
         if self.budget is not None and self._costs(1).factor == np.inf:
-            return over_budget(f"{len(self.steps)} factorisations fill the {gigabytes(self.budget)} left for them")
+            return over_budget(
+                f"{len(self.steps)} factorisations fill the {gigabytes(self.budget)} left for them"
+            )
         return ConvergenceError(
             f"ADI did not converge: after {len(self.shifts)} steps a residual is "
             f"{max(track.size / track.goal for track in tracks):.1e} times its goal. The system may be barely "

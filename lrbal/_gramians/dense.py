@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from lrbal._backends.factor import Singular
+from lrbal._backends.operators import Map
 from lrbal._base import EPS, Array, InputError, gigabytes
 from lrbal._gramians.dynamics import Dynamics
 from lrbal._gramians.hankel import Gramians
@@ -23,8 +24,8 @@ def require_room(n: int, itemsize: int) -> None:
         )
 
 
-def state_space(dynamics: Dynamics) -> tuple[Array, Array]:
-    """Tall bases V, W of all finite modes, with W* E V = I for the continuous pencil. Collective."""
+def state_space(dynamics: Dynamics, mass: Map) -> tuple[Array, Array]:
+    """Tall bases V, W of all finite modes, with W* mass(V) = I. Collective."""
     layout, comm = dynamics.layout, dynamics.comm
     with comm.together():
         require_room(layout.size, dynamics.dtype.itemsize)
@@ -32,7 +33,7 @@ def state_space(dynamics: Dynamics) -> tuple[Array, Array]:
         V, W = _finite_bases(dynamics)
     else:
         V = W = layout.unit_columns(np.arange(layout.size))
-    E = tall.inner(W, dynamics.E(V), comm) if dynamics.algebraic.index else layout.collect(dynamics.E(V))
+    E = tall.inner(W, mass(V), comm) if dynamics.algebraic.index else layout.collect(mass(V))
 
     def invert() -> Array:
         try:
@@ -62,7 +63,7 @@ def _finite_bases(dynamics: Dynamics) -> tuple[Array, Array]:
 def dense_gramians(dynamics: Dynamics) -> Gramians:
     """Also splits off the unstable modes of `dynamics`. Collective."""
     comm, layout = dynamics.comm, dynamics.layout
-    V, W = state_space(dynamics)
+    V, W = state_space(dynamics, dynamics.E)
     B, C = (source.columns(layout) for source in dynamics.sources)
     A, B, C = (tall.inner(*pair, comm) for pair in ((W, dynamics.A(V)), (W, B), (V, C)))
     A = A.astype(dynamics.dtype)

@@ -35,6 +35,18 @@ class Source:
             return cls(M, M if M.values is None else Diagonal(M.rows, np.sqrt(M.values)))
         return cls(M)
 
+    def scaled(self, factor: float) -> "Source":
+        root = self.root
+        if isinstance(root, Diagonal):
+            return Source.square(Diagonal(root.rows, factor * root.row_sums() ** 2))
+        if root is None:
+            return Source(lambda X: factor * self.gram(X))
+        return Source.of(
+            Function(
+                lambda X, adjoint: factor**0.5 * root(X, adjoint), root.rows, root.columns, root.is_complex
+            )
+        )
+
     @property
     def narrow(self) -> bool:
         """Whether it has few enough columns for low-rank ADI."""
@@ -135,7 +147,9 @@ class Dynamics:
         W = W @ self.comm.decide(lambda: np.linalg.inv(overlap).conj().T)
         block = tall.inner(W, A(V), self.comm)
         values = self.comm.decide(lambda: la.eigvals(block))
-        self.eigenvalues = values[np.lexsort((-values.imag, -(abs(values) if self.discrete else values.real)))]
+        self.eigenvalues = values[
+            np.lexsort((-values.imag, -(abs(values) if self.discrete else values.real)))
+        ]
         self.unstable, self._unstable_images = (V, W), (E(V), E(W, True))
 
     def saved(self) -> dict[str, Rows]:

@@ -1,6 +1,6 @@
 """Low-rank factors of both gramians by ADI, until the Hankel singular values are accurate."""
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.linalg as la
@@ -43,20 +43,10 @@ class _Run:
             R = dynamics.admit(given, adjoint)
             values, V = tall.svd(R, comm)
             R = R @ V[:, values > 1e-14 * values.max(initial=0)]  # zero and repeated columns cost nothing
-            self.tracks.append(Track(R, adjoint, _FIRST_GOAL * la.norm(values), self._sink(self.factors[adjoint])))
+            sink = partial(self.factors[adjoint].append_compressing, comm=comm)
+            self.tracks.append(Track(R, adjoint, _FIRST_GOAL * la.norm(values), sink))
         if not dynamics.certified:
             self.tracks.append(probe(dynamics))
-
-    def _sink(self, factor: tall.Columns) -> Callable[[Array], None]:
-        comm = self.dynamics.comm
-
-        def store(block: Array) -> None:
-            if factor.count + block.shape[1] > factor.capacity:
-                factor.compress(comm, cutoff=1e-14)
-                factor.reserve(int(1.5 * factor.count) + block.shape[1])
-            factor.append(block)
-
-        return store
 
     def converge(self, order: Order, checkpoint: Checkpoint) -> Gramians:
         dynamics = self.dynamics
@@ -91,7 +81,9 @@ class _Run:
         count = min(watched + 10, len(hsv))
         direct, adjoint = gramians.modes(count, False), gramians.modes(count, True)
         A, E = (tall.inner(adjoint, M(direct), comm) for M in (dynamics.A, dynamics.E))
-        B, C = (tall.inner(modes, track.residual, comm) for modes, track in zip((adjoint, direct), self.tracks))
+        B, C = (
+            tall.inner(modes, track.residual, comm) for modes, track in zip((adjoint, direct), self.tracks)
+        )
         allowed = _ACCURACY * np.maximum(hsv[:watched], 1e-6 * hsv[0])
 
         def excess(A: Array, E: Array, R: Array) -> float:

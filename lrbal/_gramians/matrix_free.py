@@ -21,7 +21,12 @@ _SHORTEST_BLOCK = 2
 
 
 def matrix_free_gramians(
-    dynamics: Dynamics, order: Order, max_steps: int, checkpoint: Checkpoint, memory: float, accuracy: float = 1e-4
+    dynamics: Dynamics,
+    order: Order,
+    max_steps: int,
+    checkpoint: Checkpoint,
+    memory: float,
+    accuracy: float = 1e-4,
 ) -> Gramians:
     """Modes to about `accuracy`, and HSVs to about its square. Splits off unstable modes. Collective."""
     certify(dynamics, max_steps, checkpoint)
@@ -31,7 +36,9 @@ def matrix_free_gramians(
     column = dynamics.layout.size * dynamics.dtype.itemsize
     bases = 4 * (1.5 * expected + 8 * width) * column
     if (budget := memory - bases - 30 * width * column) <= 0:
-        raise over_budget(f"the Krylov vectors alone need {gigabytes(memory - budget)} of {gigabytes(memory)}")
+        raise over_budget(
+            f"the Krylov vectors alone need {gigabytes(memory - budget)} of {gigabytes(memory)}"
+        )
     probes, slowest = _smooth_vectors(dynamics)
     operator = _GramianOperator(Iteration(dynamics, max_steps, budget, -slowest))
     krylov = _Bidiagonalisation.resume(checkpoint, operator)
@@ -53,7 +60,9 @@ def matrix_free_gramians(
             operator.iteration.close()
             return gramians
         del gramians, images
-    raise ConvergenceError("the matrix-free method did not settle on its shifts; try --shift, or a lower --rank.")
+    raise ConvergenceError(
+        "the matrix-free method did not settle on its shifts; try --shift, or a lower --rank."
+    )
 
 
 def _may_hide_copies(hsv: Array, count: int, width: int) -> bool:
@@ -131,7 +140,12 @@ class _GramianOperator:
 
     def require_room(self, memory: float, width: int) -> None:
         steps = [self.iteration.step(shift) for shift in self.iteration.shifts]
-        stack = sum(1 + step.paired for step in steps) * width * self.dynamics.layout.size * self.dynamics.dtype.itemsize
+        stack = (
+            sum(1 + step.paired for step in steps)
+            * width
+            * self.dynamics.layout.size
+            * self.dynamics.dtype.itemsize
+        )
         if (needed := stack + self.iteration.nbytes) > memory:
             raise over_budget(
                 f"{len(steps)} steps with {len(self.iteration.steps)} factorisations need {gigabytes(needed)}, "
@@ -147,7 +161,9 @@ class _Bidiagonalisation:
     def __init__(self, operator: _GramianOperator, width: int) -> None:
         self.operator, self.dynamics, self.width = operator, operator.dynamics, width
         layout, dtype = self.dynamics.layout, self.dynamics.dtype
-        self.vectors, self.factors = ([tall.Columns(layout.local, dtype, 32 * width) for _ in "PQ"] for _ in "XZ")
+        self.vectors, self.factors = (
+            [tall.Columns(layout.local, dtype, 32 * width) for _ in "PQ"] for _ in "XZ"
+        )
         self.next = layout.random(width, seed=17, dtype=dtype)
         self.H = np.zeros((0, 0), dtype)
         self.history: list[float] = []
@@ -171,7 +187,11 @@ class _Bidiagonalisation:
             self.history.append(float(news[: max(wanted, 1)].max(initial=0) / accuracy))
             log.info("Krylov: %d vectors, %d of %d modes converged", Z.count, min(converged, wanted), wanted)
             if converged >= wanted or L.count == rows:
-                gramians.hsv, gramians.complete, gramians.history = gramians.hsv[:converged], False, self.history
+                gramians.hsv, gramians.complete, gramians.history = (
+                    gramians.hsv[:converged],
+                    False,
+                    self.history,
+                )
                 return gramians
         raise ConvergenceError(
             f"the Krylov method did not converge with {Z.count} vectors: the Hankel singular values are too close "
@@ -201,7 +221,9 @@ class _Bidiagonalisation:
 
     def _state(self) -> State:
         layout = self.dynamics.layout
-        arrays = {name: Rows(part.array, layout) for name, part in zip(self._NAMES, self.vectors + self.factors)}
+        arrays = {
+            name: Rows(part.array, layout) for name, part in zip(self._NAMES, self.vectors + self.factors)
+        }
         shifts = np.array(self.operator.iteration.shifts, complex)
         facts = {"width": self.width, "history": self.history}
         return facts, {**arrays, "next": Rows(self.next, layout), "H": self.H, "shifts": shifts}
@@ -215,6 +237,10 @@ class _Bidiagonalisation:
             self = cls(operator, stored.facts["width"])
             for name, part in zip(cls._NAMES, self.vectors + self.factors):
                 part.append(stored.rows(name, layout))
-            self.next, self.H, self.history = stored.rows("next", layout), stored.small("H"), stored.facts["history"]
+            self.next, self.H, self.history = (
+                stored.rows("next", layout),
+                stored.small("H"),
+                stored.facts["history"],
+            )
             operator.iteration.shifts = [p if p.imag else p.real for p in stored.small("shifts").tolist()]
             return self

@@ -47,31 +47,42 @@ class Costs:
     real: bool  # a complex shift then comes with its conjugate, in dearer arithmetic
 
 
-def plan(values: Array, digits: Array, ready: Collection[complex], costs: Costs) -> list[complex]:
+def plan(
+    values: Array, errors: Array, digits: Array, ready: Collection[complex], costs: Costs
+) -> list[complex]:
     """The next shifts. `digits` is the log of the reduction wanted at each eigenvalue estimate.
 
     The shifts in `ready` are factored already.
     """
     values = -np.maximum(abs(values.real), 1e-10 * abs(values)) + 1j * values.imag
-    digits = np.where(values == 0, 0, digits)
-    fresh = np.r_[values.conj(), -abs(values)][np.tile(digits > 0, 2)]
+    wanted = (digits > 0) & (values != 0)
+    values, digits = values[wanted], digits[wanted]
+    # Near the axis a shift does nothing unless it is accurate, so allow for the error of each estimate.
+    blur = 0.5 * np.minimum(errors[wanted], abs(values.imag))
+    values = np.minimum(values.real, -0.05 * blur) + 1j * values.imag
+    fresh = np.r_[np.minimum(values.real, -blur) - 1j * values.imag, -abs(values)]
     if costs.real:
-        fresh = np.where(abs(fresh.imag) < 0.05 * abs(fresh.real), fresh.real, fresh.real + 1j * abs(fresh.imag))
+        fresh = np.where(
+            abs(fresh.imag) < 0.05 * abs(fresh.real), fresh.real, fresh.real + 1j * abs(fresh.imag)
+        )
     shifts = np.r_[np.array(list(ready), complex), np.unique(fresh) if np.isfinite(costs.factor) else []]
-    if not shifts.size:
+    if not shifts.size or not values.size:
         return []
     paired = costs.real & (shifts.imag != 0)
-    gain = _gain(shifts, values) + paired[:, None] * _gain(shifts.conj(), values)
+    gain = _gain(shifts, values, blur) + paired[:, None] * _gain(shifts.conj(), values, blur)
     factoring = np.where(np.arange(len(shifts)) < len(ready), 0, costs.factor)
     work = (factoring[:, None] + costs.step * _REPEATS) * np.where(paired, 2.5, 1)[:, None]
-    removed = np.minimum(gain[:, None, :] * _REPEATS[:, None], digits).sum(axis=2)
+    # Ritz values crowd around the last shifts. Each counts for its share of the region that it stands for.
+    share = 1 / (1 - np.exp(-2 * _gain(values.conj(), values, 0 * blur))).sum(axis=0)
+    removed = np.minimum(gain[:, None, :] * _REPEATS[:, None], digits) @ share
     # The small bonus settles ties in favour of more repeats, which saves planning.
     best, repeats = np.unravel_index(np.argmax(removed / work * _REPEATS**0.02), work.shape)
     shift = complex(shifts[best])
     return [shift if shift.imag else shift.real] * int(_REPEATS[repeats])
 
 
-def _gain(shifts: Array, values: Array) -> Array:
+def _gain(shifts: Array, values: Array, blur: Array) -> Array:
     """−log |(λ − p̄) / (λ + p)|, capped because the λ are only estimates."""
     p = shifts[:, None]
-    return -np.log(np.maximum(abs((values - p.conj()) / (values + p)), 1e-3))
+    ratio = np.hypot(abs(values - p.conj()), blur) / np.hypot(abs(values + p), blur)
+    return -np.log(np.maximum(ratio, 1e-3))

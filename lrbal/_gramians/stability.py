@@ -31,7 +31,10 @@ def examine(dynamics: Dynamics, hint: complex) -> float:
     pending = values.real > -margins
     while pending.any():
         first = int(np.argmax(pending))
-        value, width = values[first], max(min(1e-3 * abs(values[first]), 0.1 * values[first].real), margins[first])
+        value, width = (
+            values[first],
+            max(min(1e-3 * abs(values[first]), 0.1 * values[first].real), margins[first]),
+        )
         cluster = abs(values - value) <= 2 * width
         centre = values[cluster].mean()
         gap = abs(values[~cluster] - centre).min(initial=max(abs(centre), abs(centre - target)))
@@ -79,7 +82,9 @@ def _split_off(dynamics: Dynamics, centre: complex, count: int, gap: float) -> N
         dynamics.deflate(V, W)
 
 
-def _invariant_subspace(dynamics: Dynamics, factor: Factor, count: int, adjoint: bool, centre: complex) -> Array:
+def _invariant_subspace(
+    dynamics: Dynamics, factor: Factor, count: int, adjoint: bool, centre: complex
+) -> Array:
     comm = dynamics.comm
     V, change = dynamics.layout.random(count, seed=13 + len(dynamics.eigenvalues)), np.inf
     for _ in range(80):

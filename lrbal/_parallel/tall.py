@@ -124,6 +124,13 @@ class Columns:
         self._store[:, self.count : count] = block
         self.count = count
 
+    def append_compressing(self, block: Array, comm: Comm) -> None:
+        """Append to a factor, of which only Z Z* matters, and compress it when it is full."""
+        if self.count + block.shape[1] > self.capacity:
+            self.compress(comm, 1e-14)
+            self.reserve(int(1.5 * self.count) + 4 * block.shape[1])
+        self.append(block)
+
     def compress(self, comm: Comm, cutoff: float) -> None:
         """Drop the directions below `cutoff` of the largest, keeping Z Z*. In place."""
         values, V = svd(self.array, comm)

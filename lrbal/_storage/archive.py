@@ -3,7 +3,7 @@
 import json
 import os
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -55,15 +55,20 @@ def whole_file(path: Path, comm: Comm) -> Iterator[Path]:
         comm.on_root(commit)
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else str(error)
-        raise InputError(f"cannot write {path} ({reason}); free some space, or choose another folder.") from None
+        raise InputError(
+            f"cannot write {path} ({reason}); free some space, or choose another folder."
+        ) from None
     finally:
         if comm.rank == 0:
             partial.unlink(missing_ok=True)
 
 
-def in_turn(comm: Comm) -> Iterator[bool]:
-    """True for one rank after the other: h5py as pip installs it has one writer at a time."""
-    return (rank == comm.rank for rank in range(comm.size))
+def in_turn(comm: Comm, write: Callable[[bool], None]) -> None:
+    """Call `write(first)` on one rank after the other: h5py as pip installs it has one writer at a time."""
+    for rank in range(comm.size):
+        with comm.together():
+            if rank == comm.rank:
+                write(rank == 0)
 
 
 def write(path: Path, kind: str, comm: Comm, facts: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
@@ -92,17 +97,17 @@ def write(path: Path, kind: str, comm: Comm, facts: Mapping[str, Any], arrays: M
             if block.size:
                 dataset[layout.start + rows.start : layout.start + rows.stop] = block
 
+    def write_part(first: bool) -> None:
+        # Through a Python file, a full disk is an OSError. With HDF5's own driver it is a crash at exit.
+        with open(partial, "w+b" if first else "r+b") as raw, h5py.File(raw, "w" if first else "r+") as file:
+            if first:
+                create(file)
+            for name, value in arrays.items():
+                if isinstance(value, Rows) and links[name] == name:
+                    fill(file[name], *value)
+
     with whole_file(path, comm) as partial:
-        for mine in in_turn(comm):
-            with comm.together():
-                if mine:
-                    # Through a Python file, a full disk is an OSError. HDF5's own driver crashes at exit.
-                    with open(partial, "r+b" if comm.rank else "w+b") as raw, h5py.File(raw, "r+" if comm.rank else "w") as file:
-                        if comm.rank == 0:
-                            create(file)
-                        for name, value in arrays.items():
-                            if isinstance(value, Rows) and links[name] == name:
-                                fill(file[name], *value)
+        in_turn(comm, write_part)
 
 
 def _local(value: Any) -> Any:
@@ -159,7 +164,9 @@ def read(path: Path, kind: str, comm: Comm) -> Iterator[Archive]:
                 if file.attrs.get("format") != f"lrbal {kind}":
                     raise InputError(f"{path} is not an lrbal {kind}; check the path.")
                 if (version := file.attrs["format_version"]) > FORMAT_VERSION:
-                    raise InputError(f"{path} has format version {version}, from a newer lrbal; upgrade to open it.")
+                    raise InputError(
+                        f"{path} has format version {version}, from a newer lrbal; upgrade to open it."
+                    )
                 yield Archive(file)
         except (OSError, KeyError) as error:
             raise InputError(f"{path} is damaged or unreadable ({error}); restore or remove it.") from None

@@ -37,7 +37,7 @@ class Checkpoint:
 
     def __init__(self, folder: Any, comm: Comm, identity: Callable[[], list[Any]] = list) -> None:
         self.folder, self.comm = None if folder is None else Path(folder), comm
-        self._signal = 0
+        self._signal, self._prefix = 0, "stage"
         self._due = time.monotonic() + _SHORTEST_INTERVAL
         if self.folder is not None:
             archive.prepare_folder(self.folder, comm)
@@ -50,10 +50,15 @@ class Checkpoint:
                             "choose another folder, or remove that one."
                         )
 
+    def named(self, part: str) -> "Checkpoint":
+        """From now on, keep the stages apart from those of other parts of the work."""
+        self._prefix = f"stage-{part}"
+        return self
+
     @contextmanager
     def resume(self, stage: str) -> Iterator[archive.Archive | None]:
         """What was last saved for this stage, if anything."""
-        path = self.folder and self.folder / f"stage-{stage}.h5"
+        path = self.folder and self.folder / f"{self._prefix}-{stage}.h5"
         if path is None or not self.comm.decide(path.exists):
             yield None
             return
@@ -75,7 +80,7 @@ class Checkpoint:
         if self.folder is not None:
             start = time.monotonic()
             facts = {**facts, "identity": self._identity}
-            archive.write(self.folder / f"stage-{stage}.h5", "checkpoint", self.comm, facts, arrays)
+            archive.write(self.folder / f"{self._prefix}-{stage}.h5", "checkpoint", self.comm, facts, arrays)
             self._due = time.monotonic() + max(_SHORTEST_INTERVAL, 20 * (time.monotonic() - start))
 
     @contextmanager

@@ -1,6 +1,6 @@
 """The linearised complex Ginzburg-Landau equation, with the parameters of Chen and Rowley (2011):
 
-    q' = −ν q_x + γ q_xx + (μ0 − c_u² + μ2 x² / 2) q
+q' = −ν q_x + γ q_xx + (μ0 − c_u² + μ2 x² / 2) q
 """
 
 import numbers
@@ -25,7 +25,12 @@ _DESIGN = LQG(Q=49.0, V=4e-8)
 
 
 def ginzburg_landau(
-    n: int = 2000, mu0: float = 0.38, stretch: float = 0.0, inputs: int = 0, outputs: int = 0, comm: Any = None
+    n: int = 2000,
+    mu0: float = 0.38,
+    stretch: float = 0.0,
+    inputs: int = 0,
+    outputs: int = 0,
+    comm: Any = None,
 ) -> System:
     """Second-order differences on [−50, 50], with the norm of L². Unstable above mu0 = 0.39769.
 
@@ -117,18 +122,26 @@ def _real(name: str, value: Any) -> float:
     return float(value)
 
 
-def _model(states: Layout, bands: dict[int, Array], coords: Array, cell: Array, inputs: int, outputs: int) -> System:
+def _model(
+    states: Layout, bands: dict[int, Array], coords: Array, cell: Array, inputs: int, outputs: int
+) -> System:
     """Assemble this rank's rows."""
     values = np.column_stack(list(bands.values()))
     columns, present = states.indices()[:, None] + list(bands), values != 0
     index = np.int32 if len(bands) * states.size < 2**31 else np.int64
-    entries = values[present], columns[present].astype(index), np.r_[0, np.cumsum(present.sum(axis=1))].astype(index)
+    entries = (
+        values[present],
+        columns[present].astype(index),
+        np.r_[0, np.cumsum(present.sum(axis=1))].astype(index),
+    )
     A = sp.csr_array(entries, shape=(states.local, states.size))
 
     def gaussians(count: int, side: int) -> Array:
         """Evenly along one half of the amplified region; in two dimensions, left and right in turn."""
         k = np.arange(count)
-        centres = np.column_stack([side * 8 * (k + 0.5) / count, (-1.0) ** k * (count > 1)])[:, : coords.shape[1]]
+        centres = np.column_stack([side * 8 * (k + 0.5) / count, (-1.0) ** k * (count > 1)])[
+            :, : coords.shape[1]
+        ]
         return np.exp(-((coords[:, None] - centres) ** 2).sum(axis=2) / (2 * WIDTH**2))
 
     B = gaussians(inputs, -1) if require_count("inputs", inputs, 0) else None

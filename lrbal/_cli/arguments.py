@@ -1,0 +1,148 @@
+"""The command line's grammar."""
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+from lrbal._balancing.methods import METHODS
+from lrbal._base import VERSION, InputError
+from lrbal._system import BACKENDS
+
+_SOURCE = """a file or a folder of matrices; an earlier result.h5; or a built-in model such as
+ginzburg-landau:n=100000,mu0=0.38 (also ginzburg-landau-2d, chen-rowley, random)"""
+
+RULES = {
+    "allow": ("FILE", "zero-based indices of the allowed candidates, or a boolean mask"),
+    "fixed": ("I,J,…", "places that exist already; they count towards the number"),
+    "min-distance": ("D", "least distance between two places of a kind"),
+    "costs": ("FILE", "a price for each candidate, in units of log determinant"),
+    "groups": ("FILE", "a number for each candidate; equal ones are chosen together"),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when another flag is added.
+        super().__init__(**options, allow_abbrev=False)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that --shift -1e-3 is a number
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see '{self.prog} --help'.")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="lrbal", description="Place sensors and actuators on large linear systems.")
+    top.add_argument("--version", action="version", version=f"lrbal {VERSION}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=text.capitalize() + ".")
+        sub.add_argument("--json", action="store_true", help="print one JSON object")
+        sub.add_argument("--quiet", action="store_true", help="show no progress")
+        if name != "doctor":
+            _add_source(sub, name != "project")
+        return sub
+
+    place = command("place", "choose sensors and actuators")
+    place.add_argument("--sensors", type=int, metavar="K", help="how many sensors")
+    place.add_argument("--actuators", type=int, metavar="K", help="how many actuators")
+    place.add_argument("--refine", action="store_true", help="improve on the pivots")
+    place.add_argument("--separate", action="store_true", help="keep sensors off the actuators' points")
+    _add_selection(place)
+
+    reduce = command("reduce", "compute a balanced reduced model")
+    reduce.add_argument("--rank", type=int, metavar="R", help="its order, unstable modes included")
+    reduce.add_argument("--tol", type=float, metavar="T", help="its error bound over the largest HSV")
+
+    project = command("project", "write start vectors for the adjoint runs")
+    project.add_argument("--modes", type=int, metavar="K", help="how many POD modes")
+    project.add_argument("--energy", type=float, metavar="F", help="or the share of the energy, like 0.9999")
+
+    evaluate = command("evaluate", "judge given places")
+    evaluate.add_argument(
+        "--sensors-at", type=_indices, default=[], metavar="I,J,…", help="zero-based indices"
+    )
+    evaluate.add_argument(
+        "--actuators-at", type=_indices, default=[], metavar="I,J,…", help="zero-based indices"
+    )
+    _add_selection(evaluate)
+
+    command("info", "show what was read, and how it would be solved")
+    command("doctor", "check MPI, PETSc, the solvers, the BLAS kernel and the threads")
+    return top
+
+
+def _add_source(sub: argparse.ArgumentParser, matrices: bool) -> None:
+    if matrices:
+        sub.add_argument("source", nargs="?", metavar="SOURCE", help=_SOURCE)
+    add = sub.add_argument_group("system").add_argument
+    if matrices:
+        add("--names", type=_pairs, metavar="A=K,…", help="which variable of the file plays which role")
+        add("--shift", type=float, metavar="ALPHA", help="use A − ALPHA·E")
+    add("--dt", type=float, help="the system is in discrete time")
+    add("--weights", metavar="FILE", help="cell sizes or a mass matrix; FILE:NAME picks a variable")
+    add("--coords", metavar="FILE", help="a position for each state")
+
+    add = sub.add_argument_group("snapshots").add_argument
+    add("--direct", nargs="+", action="extend", metavar="PATH", help="impulse responses, in place of SOURCE")
+    add("--step", type=float, metavar="H", help="the time between snapshots")
+    add("--times", metavar="FILE", help="or their times, if uneven")
+    if matrices:
+        add("--adjoint", nargs="+", action="extend", metavar="PATH", help="adjoint impulse responses")
+        add("--horizon", type=float, metavar="T", help="how long --method snapshots simulates")
+        add("--output-modes", type=int, metavar="K", help="how many adjoint runs it makes")
+
+    add = sub.add_argument_group("running", "PETSc options follow as -lrbal_ksp_type gmres.").add_argument
+    add("--method", choices=METHODS, default="auto")
+    add("--backend", choices=BACKENDS, default="auto")
+    add("--memory", type=_bytes, metavar="SIZE", help="the budget over all ranks, like 6GB")
+    if matrices:
+        add("--max-steps", type=int, metavar="N", help="of ADI, or of a simulation")
+        add("--assume-stable", action="store_true", help="skip the search for unstable modes")
+    add("--checkpoint", metavar="DIR", help="save to, and resume from, this folder")
+    add("--out", metavar="DIR", required=not matrices, help="write the results to this folder")
+
+
+def _add_selection(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--rank", type=int, metavar="R", help="how many modes; by default the larger count")
+    sub.add_argument(
+        "--candidates", choices=("io", "states"), default="io", help="rows of C and columns of B, or states"
+    )
+    sub.add_argument("--closed-loop", action="store_true", help="for LQG control")
+    sub.add_argument("--lqg", type=_pairs, metavar="Q=…,R=…", help="Q, R, W and V: each a number or a file")
+    group = sub.add_argument_group(
+        "constraints", "For one kind alone, write --sensor-allow, --actuator-fixed and so on."
+    )
+    for name, (metavar, text) in RULES.items():
+        kind: Any = {"fixed": _indices, "min-distance": float}.get(name, str)
+        group.add_argument(f"--{name}", type=kind, metavar=metavar, help=text)
+        for prefix in ("sensor", "actuator"):
+            group.add_argument(f"--{prefix}-{name}", type=kind, help=argparse.SUPPRESS)
+
+
+def _indices(text: str) -> list[int]:
+    if not all(re.fullmatch(r"\s*[0-9]{1,15}\s*", part) for part in text.split(",")):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of zero-based indices, like 3,17,42")
+    return [int(part) for part in text.split(",")]
+
+
+def _pairs(text: str) -> dict[str, str]:
+    if not all("=" in part for part in text.split(",")):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of the form key=value,key=value")
+    return {key.strip(): value.strip() for key, value in (part.split("=", 1) for part in text.split(","))}
+
+
+def _bytes(text: str) -> float:
+    if not (found := re.fullmatch(r"([0-9]*\.?[0-9]+) ?([kMGT])(i?)B?", text, re.I)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size with a unit, like 500MB or 6GB")
+    return float(found[1]) * (1024 if found[3] else 1000) ** (1 + "kmgt".index(found[2].lower()))
+
+
+def split_petsc_options(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """lrbal's own arguments, and the `-lrbal_…` options with their values."""
+    own: list[str] = []
+    petsc: list[str] = []
+    for before, word in zip(["", *arguments], arguments):
+        is_value = before.startswith("-lrbal_") and not re.match(r"--?[a-zA-Z]", word)
+        (petsc if word.startswith("-lrbal_") or is_value else own).append(word)
+    return own, petsc

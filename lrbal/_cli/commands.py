@@ -1,0 +1,181 @@
+"""What each command does. Each returns the facts that are printed."""
+
+import inspect
+import os
+from argparse import Namespace
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import lrbal
+from lrbal._balancing import methods
+from lrbal._base import InputError
+from lrbal._cli.arguments import RULES
+from lrbal._io import formats, output
+from lrbal._parallel.comm import Comm
+from lrbal._storage import archive
+
+Facts = dict[str, Any]
+
+_MODELS = {name.replace("_", "-"): getattr(lrbal.models, name) for name in lrbal.models.__all__}
+
+
+def place(args: Namespace, comm: Comm) -> Facts:
+    selection = _selection(args, comm)
+    options = {"separate": args.separate, "refine": args.refine, **selection, **_options(args)}
+    return _finish(lrbal.place(_source(args, comm), args.sensors, args.actuators, **options), args)
+
+
+def evaluate(args: Namespace, comm: Comm) -> Facts:
+    options = _selection(args, comm) | _options(args)
+    return _finish(lrbal.evaluate(_source(args, comm), args.sensors_at, args.actuators_at, **options), args)
+
+
+def reduce(args: Namespace, comm: Comm) -> Facts:
+    return _finish(lrbal.balance(_source(args, comm), args.rank, tol=args.tol, **_options(args)), args)
+
+
+def project(args: Namespace, comm: Comm) -> Facts:
+    snapshots = _snapshots(args)
+    vectors, shares = lrbal.project(snapshots, args.modes, energy=args.energy, **_options(args))
+    data = snapshots._responses
+    names = output.save_start_vectors(
+        Path(args.out), vectors, shares, data.runs[0][0].shape, data.geometry.states
+    )
+    return {
+        "files": [os.path.join(args.out, name) for name in names],
+        "energy": shares.tolist(),
+        "ranks": comm.size,
+    }
+
+
+def info(args: Namespace, comm: Comm) -> Facts:
+    source = _source(args, comm)
+    if isinstance(source, lrbal.Balancing):
+        return {"states": source._sides[0].layout.size, **output.summary(source)}
+    if isinstance(source, lrbal.Snapshots):
+        data = source._responses
+        return {
+            "states": data.geometry.states.size,
+            "direct_runs": len(data.runs[0]),
+            "adjoint_runs": len(data.runs[1]),
+            "snapshots": len(data.times),
+            "horizon": float(data.times[-1]),
+            "complex": data.dtype.kind == "c",
+            "method": "snapshots",
+            "ranks": comm.size,
+        }
+    settings = methods.Settings(**_options(args))
+    with methods.opened(source, settings) as dynamics:
+        inputs, outputs = (None if port is None else port.columns.size for port in source._ports)
+        return {
+            "states": source.n,
+            "inputs": inputs,
+            "outputs": outputs,
+            "nonzeros": int(comm.sum(source.A.nnz)),
+            "complex": source._is_complex,
+            "hermitian": dynamics.pencil.hermitian,
+            "index": dynamics.algebraic.index,
+            "dt": source.dt,
+            "weights": source._geometry.weights is not None,
+            "dimensions": None if source.coords is None else source.coords.shape[1],
+            "method": methods.choose(dynamics, settings.method),
+            "backend": dynamics.backend,
+            "solver": dynamics.pencil.solver,
+            "ranks": comm.size,
+        }
+
+
+def prepare(args: Namespace, comm: Comm) -> None:
+    if getattr(args, "out", None) is not None and args.command != "info":
+        archive.prepare_folder(Path(args.out), comm)
+
+
+def _finish(result: lrbal.Balancing | lrbal.Placement, args: Namespace) -> Facts:
+    if args.out is not None:
+        lrbal.save(result, args.out, {key: value for key, value in vars(args).items() if value is not None})
+    return output.summary(result)
+
+
+def _options(args: Namespace) -> dict[str, Any]:
+    names = {field.name for field in fields(methods.Settings)} - ({"step"} if args.direct else set())
+    return {name: value for name, value in vars(args).items() if name in names and value is not None}
+
+
+def _source(args: Namespace, comm: Comm) -> Any:
+    if (args.source is None) == (args.direct is None):
+        raise InputError("give a SOURCE, or snapshots with --direct, and not both; see --help.")
+    if args.direct:
+        if args.shift or args.names:
+            raise InputError("--shift and --names act on matrices, and these are snapshots; leave them out.")
+        return _snapshots(args)
+    if args.adjoint or args.times:
+        raise InputError("--adjoint and --times belong to snapshots; give --direct in place of the SOURCE.")
+    name, _, keys = args.source.partition(":")
+    source = (
+        _model(name, keys) if name in _MODELS and not comm.decide(Path(args.source).is_file) else args.source
+    )
+    source = lrbal.load(source, names=args.names, dt=args.dt, weights=args.weights, coords=args.coords)
+    if args.shift and isinstance(source, lrbal.Balancing):
+        raise InputError(
+            f"{args.source} is balanced already, so it cannot be shifted; start from the system."
+        )
+    return source.shifted(args.shift) if args.shift else source
+
+
+def _snapshots(args: Namespace) -> lrbal.Snapshots:
+    given = {name: getattr(args, name) for name in ("step", "times", "dt", "weights", "coords")}
+    return lrbal.Snapshots(args.direct, getattr(args, "adjoint", None), **given)
+
+
+def _model(name: str, keys: str) -> lrbal.System:
+    known, values = [key for key in inspect.signature(_MODELS[name]).parameters if key != "comm"], {}
+    for key, _, text in (pair.partition("=") for pair in keys.split(",") if pair):
+        number = _number(text)
+        if key not in known or number is None:
+            raise InputError(
+                f"{name} has no setting {key}={text}; give key=number for any of {', '.join(known)}."
+            )
+        values[key] = int(number) if number.is_integer() else number
+    return _MODELS[name](**values)
+
+
+def _number(text: str) -> float | None:
+    try:
+        return float(text)
+    except ValueError:
+        return None
+
+
+def _selection(args: Namespace, comm: Comm) -> dict[str, Any]:
+    with comm.together():
+        rules = {f"{kind}_constraints": _constraints(args, kind) for kind in ("sensor", "actuator")}
+        if args.lqg and (not args.closed_loop or not set(args.lqg) <= set("QRWV")):
+            raise InputError(
+                "--lqg goes with --closed-loop, and sets Q, R, W or V, as in --lqg R=0.1,V=1e-6."
+            )
+        weights = {
+            name: formats.read_array(text, "matrix", (name.lower(),))[0]
+            if _number(text) is None
+            else _number(text)
+            for name, text in (args.lqg or {}).items()
+        }
+    closed_loop = args.closed_loop and lrbal.LQG(**weights)
+    return {"rank": args.rank, "candidates": args.candidates, "closed_loop": closed_loop, **rules}
+
+
+def _constraints(args: Namespace, kind: str) -> lrbal.Constraints:
+    rules = {}
+    for name in (flag.replace("-", "_") for flag in RULES):
+        own = getattr(args, f"{kind}_{name}")
+        if (value := getattr(args, name) if own is None else own) is None:
+            continue
+        if isinstance(path := value, str):
+            likely = {
+                "allow": ("allow", "allowed", "mask"),
+                "costs": ("costs", "cost"),
+                "groups": ("groups", "node"),
+            }
+            value = formats.read_array(path, "vector" if name == "costs" else "indices", likely[name])[0]
+        rules["allowed" if name == "allow" else name] = value
+    return lrbal.Constraints(**rules)

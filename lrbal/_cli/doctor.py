@@ -1,0 +1,87 @@
+"""A report on the installation, with advice where it is poor."""
+
+import platform
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy
+import threadpoolctl
+
+from lrbal._backends.pencil import load_backend
+from lrbal._base import VERSION, InputError
+from lrbal._parallel import machine
+from lrbal._parallel.comm import Comm, mpi_library
+
+_OLD_KERNELS = (
+    "katmai",
+    "prescott",
+    "core2",
+    "nehalem",
+    "penryn",
+    "atom",
+    "sandybridge",
+    "barcelona",
+    "unknown",
+)
+
+
+def doctor(args: Namespace, comm: Comm) -> dict[str, Any]:
+    try:
+        petsc = load_backend("petsc").describe()
+    except InputError:
+        petsc = None
+    blas = [
+        {
+            "library": Path(pool["filepath"]).name,
+            "kernel": pool.get("architecture"),
+            "threads": pool["num_threads"],
+        }
+        for pool in threadpoolctl.threadpool_info()
+        if pool["user_api"] == "blas"
+    ]
+    facts = {
+        "versions": {
+            "lrbal": VERSION,
+            "python": platform.python_version(),
+            "numpy": np.__version__,
+            "scipy": scipy.__version__,
+        },
+        "mpi": mpi_library(),
+        "ranks": comm.size,
+        "petsc": petsc,
+        "blas": blas,
+        "cores": machine.cores(comm.neighbours),
+        "memory": machine.memory(),
+    }
+    cpuinfo = Path("/proc/cpuinfo")
+    return facts | {"advice": advice(facts, cpuinfo.read_text().split() if cpuinfo.exists() else [])}
+
+
+def advice(facts: dict[str, Any], cpu_flags: list[str]) -> list[str]:
+    found, petsc = [], facts["petsc"]
+    if facts["mpi"] is None or petsc is None:
+        found.append(
+            "Runs are on one rank, with SciPy. For more, use scripts/with-petsc or install lrbal[petsc]."
+        )
+    elif "mumps" not in petsc["solvers"]:
+        found.append("This PETSc lacks MUMPS, the default solver. Configure it with --download-mumps.")
+    if petsc is not None and petsc["scalars"] == "real":
+        found.append(
+            "Complex systems work on this real PETSc, but a complex build needs half the memory for them."
+        )
+    if not facts["blas"]:
+        found.append("No tuned BLAS was found. Install OpenBLAS, MKL or BLIS.")
+    for pool in facts["blas"]:
+        if "avx2" in cpu_flags and str(pool["kernel"]).lower() in _OLD_KERNELS:
+            kernel = "SkylakeX" if "avx512f" in cpu_flags else "Haswell"
+            found.append(
+                f"{pool['library']} uses its {pool['kernel']} kernel, several times slower than this processor "
+                f"allows. Set OPENBLAS_CORETYPE={kernel}, or upgrade it."
+            )
+    if (threads := max((pool["threads"] for pool in facts["blas"]), default=1)) > facts["cores"]:
+        found.append(
+            f"Each rank has {threads} BLAS threads on {facts['cores']} cores. Set OMP_NUM_THREADS={facts['cores']}."
+        )
+    return found

@@ -1,0 +1,153 @@
+"""LQG control of a small dense plant, on one rank.
+
+Control and estimation are dual, so pairs are indexed as elsewhere: sensors first, then actuators.
+The actuators enter only through G = B R⁻¹ B*, and the sensors through H = C* V⁻¹ C.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg as la
+
+from lrbal._balancing.result import StateSpace
+from lrbal._base import Array
+from lrbal._parallel.tall import hermitian_root
+
+
+class CannotStabilise(Exception):
+    """An unstable mode is out of reach of the actuators, or hidden from the sensors."""
+
+
+@dataclass(frozen=True)
+class Plant:
+    """x' = A x + w, with the covariance W of w and the cost x* Q x. The first `unstable` modes stand apart."""
+
+    A: Array
+    W: Array
+    Q: Array
+    dt: float | None
+    unstable: int = 0
+
+    def truncated(self, rank: int) -> "Plant":
+        return replace(self, A=self.A[:rank, :rank], W=self.W[:rank, :rank], Q=self.Q[:rank, :rank])
+
+    def lost_by_truncating(self, rank: int) -> float:
+        """What the disturbances in the later modes add to H2², uncontrolled."""
+        stable = slice(self.unstable, None)
+        X = lyapunov(_h(self.A[stable, stable]), self.Q[stable, stable], self.dt)
+        return float(np.vdot(X[rank - self.unstable :, rank - self.unstable :], self.W[rank:, rank:]).real)
+
+
+class Design:
+    """Both Riccati solutions, for rows (C, B*) with the noise variances and input costs (V, R)."""
+
+    def __init__(self, plant: Plant, grams: Sequence[Array], reuse: "Design | None" = None) -> None:
+        self.plant, self.grams = plant, grams
+        self._A, self._constants = (_h(plant.A), plant.A), (plant.W, plant.Q)
+        self.solutions: list[Array] = [
+            reuse.solutions[side]
+            if reuse and reuse.grams[side] is grams[side]
+            else riccati(self._A[side], grams[side], self._constants[side], plant.dt)
+            for side in (0, 1)
+        ]  # Y, X
+        # L* = V⁻¹ C gains[0], and F = R⁻¹ B* gains[1].
+        self.gains = [_gain(self._A[side], grams[side], self.solutions[side], plant.dt) for side in (0, 1)]
+
+    @classmethod
+    def of(
+        cls, plant: Plant, rows: Sequence[Array], prices: Sequence[Array], reuse: "Design | None" = None
+    ) -> "Design":
+        return cls(plant, [_h(M) @ (M / price[:, None]) for M, price in zip(rows, prices)], reuse)
+
+    def cost(self) -> float:
+        """H2² = tr(W X) + tr(R F Y F*), with R + B* X B for R in discrete time."""
+        return float(
+            (np.vdot(self.plant.W, self.solutions[1]) + np.vdot(self._effort(1), self.solutions[0])).real
+        )
+
+    def _effort(self, side: int) -> Array:
+        """F* R F, or L V L*."""
+        G, X, K = self.grams[side], self.solutions[side], self.gains[side]
+        return _h(K) @ (G + G @ X @ G if self.plant.dt else G) @ K
+
+    def sensitivity(self, side: int) -> Array:
+        """S with d(H2²) = −tr(S dG), or the same for H, in continuous time."""
+        X = self.solutions[side]
+        return X @ lyapunov(self._A[side] - self.grams[side] @ X, self._effort(1 - side), None) @ X
+
+    def state_matrix(self, coupling: Array | None = None) -> Array:
+        """A − B F − L C + L D F, where `coupling` is C* V⁻¹ D R⁻¹ B*."""
+        (H, G), L, F = self.grams, _h(self.gains[0]), self.gains[1]
+        return self.plant.A - G @ F - L @ H + (0 if coupling is None else L @ coupling @ F)
+
+    def controller(self, rows: Sequence[Array], prices: Sequence[Array], D: Array) -> StateSpace:
+        C, B = (M / price[:, None] for M, price in zip(rows, prices))
+        A = self.state_matrix(_h(C) @ D @ B)
+        return StateSpace(
+            A, _h(C @ self.gains[0]), -B @ self.gains[1], np.zeros(D.shape[::-1]), self.plant.dt
+        )
+
+
+def riccati(A: Array, G: Array, Q: Array, dt: float | None) -> Array:
+    """The stabilising X of A* X + X A − X G X + Q = 0, or of its discrete form. Raises CannotStabilise."""
+    n, G, Q = len(A), (G + _h(G)) / 2, (Q + _h(Q)) / 2
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            X = (
+                la.solve_discrete_are(A, hermitian_root(G), Q, np.eye(n))
+                if dt
+                else _hamiltonian_solution(A, G, Q)
+            )
+            # Newton steps: precise sensors make the Hamiltonian badly scaled.
+            for _ in range(6):
+                K = _gain(A, G, X, dt)
+                terms = (_h(A) @ X @ (A - G @ K), -X) if dt else (_h(A) @ X + X @ A, -X @ G @ X)
+                residual, size = Q + terms[0] + terms[1], la.norm(Q) + sum(map(la.norm, terms))
+                if la.norm(residual) <= 1e-11 * size:
+                    break
+                X = X + lyapunov(_h(A - G @ K), residual, dt)
+                X = (X + _h(X)) / 2
+            if la.norm(residual) <= 1e-6 * size and is_stable(A - G @ _gain(A, G, X, dt), dt):
+                return X
+    except ValueError:  # LinAlgError too
+        pass
+    raise CannotStabilise
+
+
+def _hamiltonian_solution(A: Array, G: Array, Q: Array) -> Array:
+    """Laub's Schur method, several times faster than the QZ algorithm in SciPy's solver."""
+    n = len(A)
+    scale = np.sqrt(la.norm(Q) / la.norm(G)) if G.any() and Q.any() else 1.0
+    scale = min(scale, 1e4 * la.norm(Q) / la.norm(A)) if Q.any() and A.any() else scale  # feeble actuators
+    _, U, stable = la.schur(np.block([[A, -scale * G], [-Q / scale, -_h(A)]]), sort="lhp")
+    if stable != n:
+        raise CannotStabilise
+    X = scale * np.linalg.solve(U[:n, :n].T, U[n:, :n].T).T
+    return (X + _h(X)) / 2
+
+
+def lyapunov(A: Array, G: Array, dt: float | None) -> Array:
+    """X of A X + X A* + G = 0, or of A X A* − X + G = 0."""
+    A, G = (M.astype(np.result_type(A, G)) for M in (A, G))
+    return la.solve_discrete_lyapunov(A, G) if dt else la.solve_continuous_lyapunov(A, -G)
+
+
+def unstable_eigenvalues(A: Array, dt: float | None) -> Array:
+    values = la.eigvals(A)
+    growth = abs(values) - 1 if dt else values.real
+    return values[np.lexsort((-values.imag, -growth))][: np.count_nonzero(growth >= 0)]
+
+
+def is_stable(A: Array, dt: float | None) -> bool:
+    return not unstable_eigenvalues(A, dt).size
+
+
+def _gain(A: Array, G: Array, X: Array, dt: float | None) -> Array:
+    return np.linalg.solve(np.eye(len(A)) + X @ G, X @ A) if dt else X
+
+
+def _h(M: Array) -> Array:
+    return M.conj().T

@@ -1,0 +1,52 @@
+"""Models in other forms: second order, and the objects of other libraries."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lrbal._base import InputError, as_numbers
+
+
+def first_order(parts: dict[str, Any]) -> dict[str, Any]:
+    """M q'' + D q' + K q = B u, y = C q, in the states (q, q'). C may also span both."""
+
+    def matrix(role: str) -> sp.csr_array:
+        value = parts[role]
+        M = sp.csr_array(value if sp.issparse(value) else np.atleast_2d(as_numbers(role, value)))
+        return M.astype(np.result_type(M.dtype, float))  # unsigned entries cannot be negated
+
+    M, K = matrix("M"), matrix("K")
+    D, n = matrix("D") if "D" in parts else sp.csr_array(M.shape), M.shape[0]
+    if not M.shape == K.shape == D.shape == (n, n):
+        raise InputError(
+            f"M, D and K are {M.shape}, {D.shape} and {K.shape}; a second-order model needs one square size."
+        )
+    identity = sp.eye_array(n)
+    found = {"A": sp.block_array([[None, identity], [-K, -D]]), "E": sp.block_diag([identity, M])}
+    if "B" in parts:
+        B = matrix("B").T if matrix("B").shape == (1, n) else matrix("B")
+        found["B"] = sp.vstack([sp.csr_array(B.shape), B]) if B.shape[0] == n else B
+    if "C" in parts:
+        C = matrix("C").T if matrix("C").shape == (n, 1) else matrix("C")
+        found["C"] = sp.hstack([C, sp.csr_array(C.shape)]) if C.shape[1] == n else C
+    if "coords" in parts and len(parts["coords"]) == n:
+        found["coords"] = np.concatenate([parts["coords"]] * 2)
+    return {role: parts[role] for role in ("coords", "weights") if role in parts} | found
+
+
+def matrices_of(model: Any) -> dict[str, Any]:
+    """The arguments of `System` for a model of python-control, scipy.signal or pyMOR, or a `StateSpace`."""
+    if hasattr(model, "to_lti"):  # pyMOR, second order
+        model = model.to_lti()
+    if hasattr(model, "to_matrices"):  # pyMOR
+        return dict(zip("ABCDE", model.to_matrices()), dt=model.sampling_time or None)
+    if not hasattr(model, "A") and hasattr(model, "to_ss"):
+        model = model.to_ss()
+    if not all(hasattr(model, role) for role in "ABCD"):
+        raise InputError(
+            f"a {type(model).__name__} cannot be loaded; give a path, or a model of python-control, scipy.signal or "
+            "pyMOR. For matrices use lrbal.System."
+        )
+    step = getattr(model, "dt", None)  # True stands for a step that is not known
+    return {role: getattr(model, role) for role in "ABCD"} | {"dt": float(step) if step else None}

@@ -1,0 +1,98 @@
+"""Telling formats apart by content, and reading one array from any of them."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lrbal._base import Array, InputError
+from lrbal._io import hdf5, matlab, matrix_market, numpy_files, petsc_binary, text
+from lrbal._io.variables import UNNAMED, Catalog, Variable, reading, require_fit
+
+
+def kind_of(path: Path) -> str:
+    with reading(path):
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; give a file.")
+        with open(path, "rb") as file:
+            head = file.read(520)
+        if not head:
+            return "text"
+        if b"\x89HDF" in (head[:4], head[512:516]):
+            return "hdf5"
+        for mark, kind in ((b"\x93NUMPY", "npy"), (b"PK\x03\x04", "npz"), (b"MATLAB", "mat")):
+            if head.startswith(mark):
+                return kind
+        if petsc_binary.integer_type(head):
+            return "petsc"
+        if matrix_market.is_matrix_market(text.read_bytes(path, 512)):
+            return "mtx"
+        return "mat" if path.suffix.lower() == ".mat" and b"\0" in head else "text"
+
+
+def catalog(path: Path, with_structs: bool = True) -> Catalog:
+    kind = kind_of(path)
+    with reading(path):
+        if kind == "mat":
+            return matlab.catalog(path, with_structs)
+        if kind == "text":
+            values = text.read_table(path).values
+            return {UNNAMED: Variable(values.shape, lambda: values)}
+        readers = {
+            "hdf5": hdf5.catalog,
+            "npy": numpy_files.npy_catalog,
+            "npz": numpy_files.npz_catalog,
+            "petsc": petsc_binary.catalog,
+            "mtx": matrix_market.catalog,
+        }
+        return readers[kind](path)
+
+
+def split_name(given: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """`file.mat:name` is one variable of that file, unless a file has just that name."""
+    path, _, name = os.fspath(given).rpartition(":")
+    if path and not os.path.exists(given):
+        return Path(path), name.strip("/").replace("/", ".")
+    return Path(given), None
+
+
+def pick(found: Catalog, name: str | None, path: Path, likely: tuple[str, ...] = ()) -> str:
+    """The named variable; or the only one, or the only one with a likely name."""
+    wanted = (name.lower(),) if name else likely
+    matches = [key for key in found if key == name] or [key for key in found if key.lower() in wanted]
+    if len(matches := matches or ([] if name else list(found))) == 1:
+        return matches[0]
+    cause = f"has no variable {name}" if name else "has no single array"
+    raise InputError(f"{path} {cause}; name one, as in {path}:NAME. It has: {listing(found)}.")
+
+
+def listing(found: Catalog) -> str:
+    return ", ".join(list(found)[:12]) + (", …" if len(found) > 12 else "") or "nothing"
+
+
+def read_array(
+    given: str | os.PathLike[str], kind: str = "table", likely: tuple[str, ...] = ()
+) -> tuple[Any, Array | None]:
+    """An array from a file of any format, and the labels that a text file has beside it.
+
+    `kind` is as for `text.read_table`; with "matrix" a sparse one stays so.
+    """
+    path, name = split_name(given)
+    if kind_of(path) == "text":
+        table = text.read_table(path, "vector" if kind == "matrix" else kind)
+        return table.values.astype(bool) if table.boolean else table.values, table.labels
+    found = catalog(path)
+    value = found[pick(found, name, path, likely)].read()
+    if sp.issparse(value) and (kind != "matrix" or 1 in value.shape):
+        require_fit(path, value.shape, 8 * np.prod(value.shape, dtype=float))
+        value = value.toarray()
+    return value, None
+
+
+def natural_key(path: Path) -> list[Any]:
+    """u_2 before u_10. A number with a fraction is a time, so u_0.25 comes before u_0.5."""
+    parts = re.split(r"(\d+(?:\.\d+(?:e[+-]?\d+)?)?)", path.name)
+    return [float(part) if k % 2 else part for k, part in enumerate(parts)]

@@ -1,0 +1,68 @@
+"""MATLAB files up to v7, through SciPy."""
+
+import functools
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+from scipy.io.matlab import MatlabObject, MatlabOpaque
+
+from lrbal._io.hdf5 import opaque
+from lrbal._io.variables import Catalog, Variable, checked, reading, require_fit
+
+
+def catalog(path: Path, with_structs: bool) -> Catalog:
+    """Fields of structs have names like `model.A`. A struct must be loaded to list them."""
+
+    def read(name: str, shape: tuple[int, ...], kind: str) -> Any:
+        require_fit(
+            f"{name} in {path}",
+            shape,
+            8 * (max(shape) if kind in ("sparse", "logical") else math.prod(shape)),
+        )
+        with reading(path):
+            return checked(scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name])
+
+    found: Catalog = {}
+    for name, shape, kind in _listing(path):
+        if kind in ("opaque", "object"):
+            found[name] = opaque(path, "a variable" if name == "None" else name)
+        elif kind == "struct":
+            found |= _fields(path, name, read(name, shape, kind)) if with_structs else {}
+        elif not name.startswith("__"):
+            found[name] = Variable(shape, functools.partial(read, name, shape, kind))
+    return found
+
+
+def _listing(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
+    try:
+        return scipy.io.whosmat(path, appendmat=False)
+    except TypeError:  # SciPy cannot list a file that has an object in it, but it can split one
+        with open(path, "rb") as file:
+            parts = scipy.io.matlab.varmats_from_mat(file)
+        return [
+            (name, (1, 1), "opaque") if name in ("None", "") else scipy.io.whosmat(part)[0]
+            for name, part in parts
+            if name
+        ]
+
+
+def _fields(path: Path, name: str, value: Any) -> Catalog:
+    if isinstance(value, MatlabOpaque | MatlabObject):
+        return {name: opaque(path, name)}
+    if not isinstance(value, np.ndarray) or value.dtype.names is None:
+        return {name: Variable(np.shape(value), lambda: _checked(path, value))}
+    if value.size != 1:
+        return {}
+    return {
+        k: v
+        for field in value.dtype.names
+        for k, v in _fields(path, f"{name}.{field}", value.flat[0][field]).items()
+    }
+
+
+def _checked(path: Path, value: Any) -> Any:
+    with reading(path):
+        return checked(value)

@@ -1,0 +1,82 @@
+""".npy and .npz."""
+
+import math
+import zipfile
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lrbal._base import Array, InputError
+from lrbal._io.variables import UNNAMED, Catalog, Variable, compressed, damaged, reading, require_fit
+
+
+def header(file: IO[bytes], size: int, where: Path | str) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether it is in Fortran order, and the type. Leaves `file` at the data."""
+    old = np.lib.format.read_magic(file) == (1, 0)
+    shape, fortran, dtype = (
+        np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+    )(file)
+    if not dtype.hasobject and (needed := file.tell() + math.prod(shape) * dtype.itemsize) > size:
+        raise damaged(where, f"its header needs {needed} bytes, and it has {size}")
+    return shape, fortran, dtype
+
+
+def refuse_objects(where: Path | str, dtype: np.dtype) -> None:
+    if dtype.hasobject:
+        raise InputError(
+            f"{where} holds pickled Python objects, which are not safe to load. Save plain arrays, and sparse "
+            "matrices with scipy.sparse.save_npz or scipy.io.savemat."
+        )
+
+
+def _load(file: IO[bytes], size: int, where: Path | str) -> Array:
+    shape, _, dtype = header(file, size, where)
+    refuse_objects(where, dtype)
+    require_fit(where, shape, math.prod(shape) * dtype.itemsize)
+    file.seek(0)
+    return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def npy_catalog(path: Path) -> Catalog:
+    def read() -> Array:
+        with reading(path), open(path, "rb") as file:
+            return _load(file, path.stat().st_size, path)
+
+    with open(path, "rb") as file:
+        return {UNNAMED: Variable(header(file, path.stat().st_size, path)[0], read)}
+
+
+def npz_catalog(path: Path) -> Catalog:
+    def read(member: zipfile.ZipInfo) -> Array:
+        with reading(path), zipfile.ZipFile(path) as archive, archive.open(member) as file:
+            return _load(file, member.file_size, f"{member.filename} in {path}")
+
+    found = {}
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.infolist():
+            if member.filename.endswith(".npy"):
+                with archive.open(member) as file:
+                    found[member.filename[:-4]] = Variable(
+                        header(file, member.file_size, path)[0], partial(read, member)
+                    )
+    if not found:
+        raise InputError(
+            f"{path} is a zip archive without NumPy arrays; save a spreadsheet as CSV, and unpack anything else."
+        )
+    if not {"format", "shape", "data"} <= set(found):
+        return found
+    shape = tuple(map(int, found["shape"].read()))  # from scipy.sparse.save_npz
+
+    def read_sparse() -> Any:
+        require_fit(path, shape, 8 * max(shape))
+        with reading(path):
+            parts = {name: variable.read() for name, variable in found.items()}
+            kind = parts["format"].astype(str).item()
+            if kind in ("csr", "csc", "bsr"):
+                return compressed(kind, parts["data"], parts["indices"], parts["indptr"], shape)
+            return sp.load_npz(path)
+
+    return {UNNAMED: Variable(shape, read_sparse)}

@@ -1,0 +1,73 @@
+"""What every reader gives: named arrays that are read only when they are needed."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lrbal._base import Array, InputError, gigabytes
+from lrbal._parallel import machine
+
+LARGEST_DIMENSION = 10**10
+
+
+@dataclass
+class Variable:
+    shape: tuple[int, ...]
+    read: Callable[[], Any]
+    # Given for formats that each rank can read a part of: these rows, or these columns.
+    read_rows: Callable[[slice], Any] | None = None
+    read_columns: Callable[[slice], Any] | None = None
+
+
+Catalog = dict[str, Variable]
+
+# The name of the one array in a file that has no names.
+UNNAMED = "1"
+
+
+@contextmanager
+def reading(path: Path | str) -> Iterator[None]:
+    """Libraries fail on a damaged file in many ways. Turn them into one error that names the file."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist; check the path.") from None
+    except PermissionError:
+        raise InputError(f"{path} may not be read; check its permissions.") from None
+    except Exception as error:
+        raise damaged(path, str(error) or type(error).__name__) from None
+
+
+def damaged(path: Path | str, reason: str) -> InputError:
+    return InputError(f"{path} is cut short or damaged ({reason}); copy or export it again.")
+
+
+def require_fit(where: Path | str, shape: tuple[int, ...], nbytes: float) -> None:
+    """Refuse what a header claims, before anything is allocated."""
+    if min(shape, default=0) < 0 or max(shape, default=0) > LARGEST_DIMENSION or nbytes > machine.memory():
+        raise InputError(
+            f"{where} claims an array of {' × '.join(map(str, shape))}, which takes {gigabytes(nbytes)} of "
+            f"{gigabytes(machine.memory())} here. If that is true, store it as sparse HDF5 or PETSc binary and use "
+            "more nodes; if not, the file is damaged."
+        )
+
+
+def compressed(kind: str, data: Array, indices: Array, indptr: Array, shape: tuple[int, ...]) -> Any:
+    """A CSR or CSC matrix with checked indices: SciPy's kernels trust them."""
+    M = getattr(sp, f"{kind}_array")((data, indices.astype(np.int64), indptr.astype(np.int64)), shape=shape)
+    return checked(M)
+
+
+def checked(M: Any) -> Any:
+    if sp.issparse(M) and hasattr(M, "check_format"):
+        if np.any(np.diff(M.indptr) < 0):
+            raise ValueError("its index pointers decrease")
+        M.check_format(full_check=True)
+    return M

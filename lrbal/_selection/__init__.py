@@ -1,0 +1,1 @@
+"""Choosing rows of tall matrices: pivoting, exchange, constraints, and the evidence."""

@@ -1,0 +1,177 @@
+"""Where places may go, and the candidates arranged for choosing under those rules."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lrbal._balancing.result import Candidates
+from lrbal._base import Array, InputError, as_numbers
+from lrbal._parallel.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """Rules for sensors, or for actuators. They combine. Arrays have one entry for each candidate.
+
+    allowed: a boolean mask, or the zero-based indices of the candidates that may be chosen.
+    fixed: indices of places that exist already. They count towards the number asked for.
+    min_distance: between a new place and any other. Candidates without a position are then left out.
+    costs: prices in units of log determinant; the objective becomes log det minus their sum.
+    groups: whole numbers. Candidates with the same one form a probe, which is chosen as a whole and
+        counts once. Candidates with a negative one are left out.
+    """
+
+    allowed: Any = None
+    fixed: Any = ()
+    min_distance: float = 0.0
+    costs: Any = None
+    groups: Any = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.min_distance, numbers.Real) or not 0 <= self.min_distance < np.inf:
+            raise InputError(f"min_distance is {self.min_distance!r}; give a finite distance of 0 or more.")
+
+
+def as_indices(name: str, value: Any, size: int) -> Array:
+    values = as_numbers(name, list(value) if isinstance(value, set | range) else value).ravel()
+    wrong = values[~((values == np.round(values.real)) & (values.real >= 0) & (values.real < size))]
+    if wrong.size:
+        raise InputError(
+            f"{name} has {wrong[0]:g}, but the candidates are numbered 0 to {size - 1}; correct it."
+        )
+    return values.real.astype(int)
+
+
+class Units:
+    """What is chosen: candidates, or groups of them padded with zero rows to one width. Collective.
+
+    The members of a group are moved to one rank. Arrays hold this rank's units.
+    """
+
+    def __init__(self, candidates: Candidates, rules: Constraints, barred: Any = ()) -> None:
+        self.candidates, self.min_distance = candidates, rules.min_distance
+        layout = self.layout = candidates.layout
+        self.modes, self.factor, self.coords = candidates.modes, candidates.factor, candidates.coords
+        self.closed = ~_mask(rules.allowed, layout)
+        if len(barred):
+            self.closed |= np.isin(layout.indices(), barred)
+        self.costs = None if rules.costs is None else _per_candidate("costs", rules.costs, layout)
+        self.fixed = list(dict.fromkeys(as_indices("fixed", rules.fixed, layout.size).tolist()))
+        self.width, self._members = 1, None
+        if rules.groups is not None:
+            self._group(_per_candidate("groups", rules.groups, layout))
+        if self.min_distance:
+            if self.coords is None:
+                raise InputError("a minimum distance needs the candidates' positions; give --coords.")
+            self.closed |= np.isnan(self.coords).any(axis=1)
+            self._first_axis = np.ascontiguousarray(self.coords[:, 0])
+        self.open_count = int(layout.comm.sum(np.count_nonzero(~self.closed)))
+        # Whether the choice is the plain one, to which the bounds of pivoted QR apply.
+        self.free = self.open_count == layout.size and not (self.fixed or self.min_distance)
+        self.free &= self.costs is None and rules.groups is None
+
+    def members(self, units: Any) -> Array:
+        """The candidates that the given units consist of."""
+        if self._members is None:
+            return np.array(units, dtype=int)
+        found = self.layout.fetch(self._members, units).ravel()
+        return found[found >= 0]
+
+    def present(self, units: Any) -> Array:
+        """Which rows of the given units are candidates, and not padding: units × width."""
+        return (
+            np.ones((len(units), 1), bool)
+            if self._members is None
+            else self.layout.fetch(self._members, units) >= 0
+        )
+
+    def containing(self, indices: Any) -> list[int]:
+        """The units that the given candidates belong to."""
+        if self._members is None:
+            return [int(index) for index in indices]
+        found = np.array(
+            [self.layout.indices()[(self._members == i).any(axis=1)].max(initial=-1) for i in indices], int
+        )
+        if np.any((found := self.layout.comm.max(found)) < 0):
+            raise InputError(
+                "a given place has a negative group, so it is no candidate; correct one of the two."
+            )
+        return list(dict.fromkeys(found.tolist()))
+
+    def rows(self, X: Array, units: Any) -> Array:
+        """The rows of `modes` or `factor` for each of the given units: units × width × columns."""
+        layout = Layout(self.layout.offsets * self.width, self.layout.comm)
+        rows = np.asarray(units, int)[:, None] * self.width + np.arange(self.width)
+        return layout.fetch(X, rows.ravel()).reshape(*rows.shape, X.shape[1])
+
+    def too_near(self, unit: int) -> Array:
+        """This rank's units within the minimum distance of the given one."""
+        if not self.min_distance or self.coords is None:
+            return np.empty(0, int)
+        centre, reach = self.layout.fetch(self.coords, [unit])[0], 1.001 * self.min_distance
+        near = np.flatnonzero((self._first_axis > centre[0] - reach) & (self._first_axis < centre[0] + reach))
+        return near[np.linalg.norm(self.coords[near] - centre, axis=1) < self.min_distance]
+
+    def sample(self, size: int, seed: int) -> Array:
+        """A seeded sample of the open units, or all of them, on every rank."""
+        comm, open_units = self.layout.comm, self.layout.start + np.flatnonzero(~self.closed)
+        numbers = np.random.default_rng(seed).choice(
+            self.open_count, min(size, self.open_count), replace=False
+        )
+        return Layout.of(len(open_units), comm).fetch(open_units, np.sort(numbers))
+
+    def _group(self, labels: Array) -> None:
+        comm, indices = self.layout.comm, self.layout.indices()
+        if comm.any(np.any(labels != np.round(labels))) or (last := comm.max(labels.max(initial=-1.0))) < 0:
+            raise InputError(
+                "groups must be whole numbers, and not all negative; give each probe's candidates one."
+            )
+        owners = np.where(labels < 0, -1, labels * comm.size // (last + 1))
+
+        def moved(X: Array) -> Array:
+            return np.concatenate(comm.alltoall([X[owners == rank] for rank in range(comm.size)]))
+
+        _, unit, sizes = np.unique(moved(labels), return_inverse=True, return_counts=True)
+        self.layout, self.width = Layout.of(len(sizes), comm), int(comm.max(int(sizes.max(initial=1))))
+        if self.width > 64:
+            raise InputError(f"a group has {self.width} candidates, and the most is 64; check the groups.")
+        slot = np.empty_like(unit)
+        slot[np.argsort(unit, kind="stable")] = np.arange(len(unit)) - np.repeat(
+            np.cumsum(sizes) - sizes, sizes
+        )
+
+        def padded(X: Array, fill: Any = 0) -> Array:
+            table = np.full((len(sizes), self.width, *X.shape[1:]), fill, X.dtype)
+            table[unit, slot] = moved(X)
+            return table
+
+        self.modes, self.factor = (
+            padded(X).reshape(len(sizes) * self.width, X.shape[1]) for X in (self.modes, self.factor)
+        )
+        self._members, self.closed = padded(indices, -1), padded(self.closed).any(axis=1)
+        self.costs = None if self.costs is None else padded(self.costs, -np.inf).max(axis=1)
+        self.coords = None if self.coords is None else padded(self.coords).sum(axis=1) / sizes[:, None]
+        self.fixed = self.containing(self.fixed)
+
+
+def _mask(allowed: Any, layout: Layout) -> Array:
+    if allowed is None:
+        return np.ones(layout.local, bool)
+    given = np.asarray(list(allowed) if isinstance(allowed, set | range) else allowed).ravel()
+    zeros_and_ones = given.size == layout.size > 2 and bool(np.isin(given, (0, 1)).all())
+    if layout.comm.any(given.dtype == bool or zeros_and_ones):
+        return layout.take(given.astype(bool), "the mask of allowed candidates", "candidate")
+    mask, indices = np.zeros(layout.local, bool), as_indices("allowed", given, layout.size)
+    mask[indices[(indices >= layout.start) & (indices < layout.stop)] - layout.start] = True
+    return mask
+
+
+def _per_candidate(name: str, value: Any, layout: Layout) -> Array:
+    values = layout.take(as_numbers(name, value).ravel(), name, "candidate")
+    if layout.comm.any(np.iscomplexobj(values) or not np.isfinite(values).all()):
+        raise InputError(
+            f"{name} must be real and finite; to forbid a candidate, leave it out of those allowed."
+        )
+    return values
