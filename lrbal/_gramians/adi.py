@@ -62,6 +62,11 @@ class Track:
     size: float = field(default=np.inf, init=False)
     recent: "_Recent | None" = field(default=None, init=False)
 
+    @property
+    def excess(self) -> float:
+        """At most 1 once the goal is reached."""
+        return self.size / self.goal if self.size else 0.0
+
 
 class _Recent:
     """One column u = E x from each of the last steps, and its image A x: the space for Ritz values."""
@@ -132,15 +137,15 @@ class Iteration:
         for track in tracks:
             track.size = tall.norm(track.residual, self.comm)
         best, stalled = np.inf, 0
-        while active := [track for track in tracks if not track.size <= track.goal]:
-            remaining = sum(np.log(track.size / track.goal) for track in active)
+        while active := [track for track in tracks if not track.excess <= 1]:
+            remaining = sum(np.log(track.excess) for track in active)
             best, stalled = (remaining, 0) if remaining < best - 0.02 else (best, stalled + 1)
             if len(self.shifts) >= self.max_steps or stalled > 100 or not remaining < 600:
                 raise self._failure(active)
             for shift in self._plan(active, stalled):
-                if active := [track for track in active if not track.size <= track.goal]:
+                if active := [track for track in active if not track.excess <= 1]:
                     self._advance(active, self._factored(shift))
-                    self.history.append(max(track.size / track.goal for track in tracks))
+                    self.history.append(max(track.excess for track in tracks))
                     log.info(
                         "%s: step %d, residual %.0e times its goal", what, len(self.shifts), self.history[-1]
                     )
@@ -231,7 +236,7 @@ class Iteration:
             )
         return ConvergenceError(
             f"ADI did not converge: after {len(self.shifts)} steps a residual is "
-            f"{max(track.size / track.goal for track in tracks):.1e} times its goal. The system may be barely "
+            f"{max(track.excess for track in tracks):.1e} times its goal. The system may be barely "
             "damped, or unstable. Raise --max-steps, damp it with --shift, or use --method dense if it is small."
         )
 

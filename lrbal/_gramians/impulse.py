@@ -95,6 +95,7 @@ def _simulate(
             iteration.close()
         step = iteration.step(dynamics.safe_shift(-2 / (longest * 4.0**level)))
         (snapshot,), following = step.advance(state, step.factor.solve(state, adjoint), adjoint)
+        following *= -1  # ADI's residual is the next state with its sign changed
         snapshots.append_compressing(snapshot, comm)
         times.append(times[-1] - 2 / step.shift.real)
         energy.append(energy[-1] + tall.norm(snapshot, comm) ** 2)

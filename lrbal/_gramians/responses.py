@@ -93,18 +93,19 @@ class Responses:
 
 
 def quadrature(times: Array) -> Array:
-    """Fourth-order weights from a cubic over each interval; the trapezoid rule if one of those is not positive."""
-    gaps, weights = np.diff(times), np.zeros(len(times))
-    if len(times) >= 8:
-        nodes = np.clip(np.arange(len(gaps)) - 1, 0, len(times) - 4)[:, None] + np.arange(4)
-        local = (times[nodes] - times[:-1, None]) / gaps[:, None]
-        moments = np.broadcast_to(1 / np.arange(1.0, 5)[:, None], (len(gaps), 4, 1))
-        np.add.at(
-            weights,
-            nodes,
-            np.linalg.solve(local[:, None] ** np.arange(4)[:, None], moments)[..., 0] * gaps[:, None],
-        )
-    return weights if np.all(weights > 0) else (np.r_[gaps, 0] + np.r_[0, gaps]) / 2
+    """Positive weights of fourth order: from a cubic over each interval, or a line where that cannot be."""
+    gaps, intervals = np.diff(times), np.arange(len(times) - 1)
+    if len(times) < 8:
+        return (np.r_[gaps, 0] + np.r_[0, gaps]) / 2
+    nodes = np.clip(intervals - 1, 0, len(times) - 4)[:, None] + np.arange(4)
+    local = (times[nodes] - times[:-1, None]) / gaps[:, None]
+    moments = np.broadcast_to(1 / np.arange(1.0, 5)[:, None], (len(gaps), 4, 1))
+    shares = np.linalg.solve(local[:, None] ** np.arange(4)[:, None], moments)[..., 0]
+    linear = np.isin(nodes - intervals[:, None], (0, 1)) / 2
+    while np.any((weights := np.bincount(nodes.ravel(), (shares * gaps[:, None]).ravel())) <= 0):
+        harmful = (weights[nodes] <= 0).any(axis=1)
+        shares[harmful] = linear[harmful]
+    return weights
 
 
 def _finite(run: Run, first: int, chunk: Array, squares: Array | None = None) -> Array:

@@ -64,17 +64,33 @@ def _factor_beside(dynamics: Dynamics, value: complex, offset: float) -> tuple[c
 
 
 def _split_off(dynamics: Dynamics, centre: complex, count: int, gap: float) -> None:
-    """Inverse iteration for both invariant subspaces of a cluster, which may be defective."""
-    comm = dynamics.comm
+    """Inverse iteration for both invariant subspaces of a cluster of eigenvalues."""
+    comm, best = dynamics.comm, None
     _, factor = _factor_beside(dynamics, centre, 1e-3 * gap)
-    V, W = (_invariant_subspace(dynamics, factor, count, adjoint, centre) for adjoint in (False, True))
+    # A defective eigenvalue has too few eigenvectors, and left and right ones that are orthogonal.
+    for size in range(count, min(count + 3, dynamics.algebraic.finite - len(dynamics.eigenvalues)) + 1):
+        V, W = (_invariant_subspace(dynamics, factor, size, adjoint) for adjoint in (False, True))
+        if V is None or W is None:
+            continue
+        EV = dynamics.E(V)
+        A, E = tall.inner(W, dynamics.A(V), comm), tall.inner(W, EV, comm)
+        values, overlap = comm.decide(lambda: (la.eigvals(A, E), la.svdvals(E)[-1]))
+        if size == count or abs(values - centre).max() < 0.1 * gap:
+            best = V, W, values.mean(), overlap / tall.norm(EV, comm), overlap
+            if best[3] > 1e-5:
+                break
     factor.close()
-    A, E = (tall.inner(W, M(V), comm) for M in (dynamics.A, dynamics.E))
-    value = comm.decide(lambda: la.eigvals(A, E).mean())
+    if best is None:
+        raise ConvergenceError(
+            f"the modes of the eigenvalues near {centre:.6g} did not converge. They may be too close to stable "
+            "ones to be split off; move the spectrum with --shift."
+        )
+    V, W, value, cosine, overlap = best
     # Random signs stop the cancellation in A V, which leaves the size of what rounding acts on.
     noisy = abs(dynamics.A(V * np.sign(dynamics.layout.random(1, seed=12))))
-    rounding = EPS * tall.inner(abs(W), noisy, comm).max() / la.svdvals(E)[-1]
-    if comm.any(abs(value.real) <= 1e-11 * abs(value) + 10 * rounding + EPS * gap):
+    local = tall.inner(abs(W), noisy, comm).max() / max(overlap, 1e-300)
+    rounding = EPS * (10 * local + dynamics.rate / max(cosine, 1e-8) + gap)
+    if comm.any(not abs(value.real) > 1e-11 * abs(value) + rounding):
         raise dynamics.on_axis(value)
     if value.real > 0:
         if dynamics.dtype.kind == "f" and np.iscomplexobj(V):
@@ -82,18 +98,13 @@ def _split_off(dynamics: Dynamics, centre: complex, count: int, gap: float) -> N
         dynamics.deflate(V, W)
 
 
-def _invariant_subspace(
-    dynamics: Dynamics, factor: Factor, count: int, adjoint: bool, centre: complex
-) -> Array:
+def _invariant_subspace(dynamics: Dynamics, factor: Factor, count: int, adjoint: bool) -> Array | None:
     comm = dynamics.comm
     V, change = dynamics.layout.random(count, seed=13 + len(dynamics.eigenvalues)), np.inf
-    for _ in range(80):
+    for _ in range(40):
         old, before = V, change
         V = tall.orthonormal(factor.solve(dynamics.admit(dynamics.E(V, adjoint), adjoint), adjoint), comm, 0)
         change = tall.norm(V - old @ tall.inner(old, V, comm), comm)
         if change < 1e-13 or before / 2 < change < 1e-7:  # converged, or down at the noise of the solves
-            return V
-    raise ConvergenceError(
-        f"the modes of the eigenvalues near {centre:.6g} did not converge. They may be too close to stable ones "
-        "to be split off; move the spectrum with --shift."
-    )
+            return V if V.shape[1] == count else None
+    return None

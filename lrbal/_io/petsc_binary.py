@@ -1,7 +1,7 @@
 """PETSc's binary format, read without PETSc.
 
-The header records neither the scalar type nor, reliably, the width of integers. They are the ones with
-which the objects fill the file exactly.
+A header does not record the scalar type. It is the one with which the object ends where the next one
+starts, or where the file does.
 """
 
 from dataclasses import dataclass, replace
@@ -85,33 +85,27 @@ class Stored:
 
 
 def objects(path: Path) -> list[Stored]:
-    size = path.stat().st_size
+    size, position, found = path.stat().st_size, 0, []
     with open(path, "rb") as file:
         integer = np.dtype(integer_type(file.read(8)))
-        for scalar in map(np.dtype, _SCALARS):
-            found: list[Stored] = []
-            position = 0
-            while position < size:
-                file.seek(position)
-                kind, rows, columns, entries = np.frombuffer(
-                    file.read(4 * integer.itemsize).ljust(4 * integer.itemsize), integer
-                ).tolist()
-                if kind == _VEC and rows >= 0:
-                    found.append(
-                        Stored(path, position + 2 * integer.itemsize, (rows,), _DENSE, integer, scalar)
-                    )
-                elif kind == _MAT and min(rows, columns) >= 0 and entries >= _DENSE:
-                    found.append(
-                        Stored(
-                            path, position + 4 * integer.itemsize, (rows, columns), entries, integer, scalar
-                        )
-                    )
-                else:
-                    break
-                position = found[-1].stop
-            if position == size:
-                return found
-    raise damaged(path, "its headers do not match its length, for real or for complex entries")
+
+        def header(start: int) -> list[int]:
+            file.seek(min(start, size))
+            return np.frombuffer(
+                file.read(4 * integer.itemsize).ljust(4 * integer.itemsize), integer
+            ).tolist()
+
+        while position < size:
+            kind, rows, columns, entries = header(position)
+            shape, entries = ((rows,), _DENSE) if kind == _VEC else ((rows, columns), entries)
+            start = position + 2 * len(shape) * integer.itemsize
+            options = (Stored(path, start, shape, entries, integer, np.dtype(scalar)) for scalar in _SCALARS)
+            fitting = (item for item in options if item.stop == size or header(item.stop)[0] in (_MAT, _VEC))
+            if min(shape) < 0 or entries < _DENSE or (item := next(fitting, None)) is None:
+                raise damaged(path, "its headers do not match its length, for real or for complex entries")
+            found.append(item)
+            position = item.stop
+    return found
 
 
 def catalog(path: Path) -> Catalog:

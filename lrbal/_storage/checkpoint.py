@@ -20,8 +20,8 @@ from lrbal._storage import archive
 
 State = tuple[dict[str, Any], dict[str, Any]]  # facts and arrays, as `archive.write` takes them
 
-# Saving takes at most a twentieth of the time, and happens at most this often.
-_SHORTEST_INTERVAL = 0.25
+# Seconds of work for each second of saving, and the least time between saves.
+_WORK_PER_SAVE, _SHORTEST_INTERVAL = 20, 0.25
 
 
 class Interrupted(KeyboardInterrupt):
@@ -81,7 +81,9 @@ class Checkpoint:
             start = time.monotonic()
             facts = {**facts, "identity": self._identity}
             archive.write(self.folder / f"{self._prefix}-{stage}.h5", "checkpoint", self.comm, facts, arrays)
-            self._due = time.monotonic() + max(_SHORTEST_INTERVAL, 20 * (time.monotonic() - start))
+            self._due = time.monotonic() + max(
+                _SHORTEST_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - start)
+            )
 
     @contextmanager
     def catching_signals(self) -> Iterator[None]:

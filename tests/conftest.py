@@ -1,0 +1,75 @@
+"""Tests marked `ranks` run alone, and on every rank under mpiexec."""
+
+import faulthandler
+import importlib.util
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+from support import CI, DATA, WORLD
+
+# Seeded, and without a database or clocks, so that every rank draws the same examples.
+settings.register_profile(
+    "lrbal",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("lrbal")
+
+
+@pytest.fixture(autouse=True)
+def time_out():
+    faulthandler.dump_traceback_later(300, exit=True, file=sys.__stderr__)
+    yield
+    faulthandler.cancel_dump_traceback_later()
+
+
+def pytest_runtest_logreport(report):
+    if report.failed and WORLD.size > 1:  # the other ranks may be waiting for this one
+        print(
+            f"rank {WORLD.rank}: {report.nodeid} failed\n{report.longreprtext}",
+            file=sys.__stderr__,
+            flush=True,
+        )
+        WORLD.mpi.Abort(1)
+
+
+@pytest.fixture
+def data():
+    if not DATA.is_dir():
+        (pytest.fail if CI else pytest.skip)(f"the benchmark systems are not in {DATA}; set LRBAL_DATA")
+    return DATA
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A temporary folder that all ranks share."""
+    yield Path(WORLD.broadcast(str(tmp_path)))
+    WORLD.sum(0)
+
+
+@pytest.fixture
+def backend():
+    return "petsc" if importlib.util.find_spec("petsc4py") else "scipy"
+
+
+@pytest.fixture
+def PETSc():
+    from petsc4py import PETSc
+
+    before = set(PETSc.Options().getAll())
+    yield PETSc
+    for key in set(PETSc.Options().getAll()) - before:
+        PETSc.Options().delValue(key)
+
+
+def pytest_collection_modifyitems(config, items):
+    """Tests of PETSc's own objects run where scripts/test provides them."""
+    if not importlib.util.find_spec("petsc4py"):
+        absent = [item for item in items if "PETSc" in item.fixturenames]
+        config.hook.pytest_deselected(items=absent)
+        items[:] = [item for item in items if item not in absent]

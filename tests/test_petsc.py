@@ -1,0 +1,126 @@
+"""PETSc's own objects and options."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from support import WORLD, close, convection, dense, dense_hsv, run_json, same_hsv, whole
+
+import lrbal
+
+pytestmark = pytest.mark.ranks
+
+
+def to_mat(PETSc, M, comm=None, rows=None):
+    M = sp.csr_array(M)
+    mat = PETSc.Mat().create(comm)
+    mat.setSizes([(rows if size == 120 else None, size) for size in M.shape])
+    mat.setType("aij")
+    mat.setUp()
+    own = M[slice(*mat.getOwnershipRange())]
+    mat.setPreallocationCSR((own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data))
+    mat.assemble()
+    return mat
+
+
+def is_complex(PETSc):
+    return np.dtype(PETSc.ScalarType).kind == "c"
+
+
+def test_distributed_mats_keep_their_layout_and_values(PETSc):
+    A, B, C, E = convection(is_complex=is_complex(PETSc), mass=True)
+    rows = [[120], [0, 120], [100, 0, 20]][WORLD.size - 1][WORLD.rank]
+    mats = [to_mat(PETSc, M, rows=rows) for M in (A, B, C, E)]
+    norms = [mat.norm() for mat in mats]
+    found = lrbal.balance(lrbal.System(*mats[:3], E=mats[3]), 4, method="adi")
+    same_hsv(found.hsv, dense_hsv(A, B, C, E), 4)
+    assert (found.backend, len(found.direct)) == ("petsc", rows)
+    assert [mat.norm() for mat in mats] == norms
+
+
+def test_each_communicator_solves_its_own_system(PETSc):
+    from mpi4py import MPI
+
+    colour = WORLD.rank % 2
+    comm = MPI.COMM_WORLD.Split(colour)
+    A, B, C, _ = convection(seed=colour)
+    mat = to_mat(PETSc, A, comm)
+    found = lrbal.balance(lrbal.System(mat, B, C), 4, method="adi")
+    same_hsv(found.hsv, dense_hsv(A, B, C), 4)
+    assert not np.iscomplexobj(found.direct)
+    mat.destroy()
+    comm.Free()
+
+
+@pytest.mark.parametrize("preconditioned", [False, True])
+def test_shell_mat(PETSc, preconditioned):
+    A, B, C, _ = convection(7, 5, is_complex(PETSc))
+    mat = to_mat(PETSc, A)
+
+    class Context:
+        def mult(self, _, x, y):
+            mat.mult(x, y)
+
+        def multTranspose(self, _, x, y):
+            mat.multTranspose(x, y)
+
+    shell = PETSc.Mat().createPython(mat.getSizes(), Context())
+    shell.setUp()
+    found = lrbal.balance(
+        lrbal.System(shell, B, C, preconditioner=mat if preconditioned else None), 3, method="adi"
+    )
+    same_hsv(found.hsv, dense_hsv(A, B, C), 3)
+    Context.multTranspose = Context.mult
+    with pytest.raises(lrbal.InputError, match="adjoint of A is wrong"):
+        lrbal.System(shell, B, C)
+
+
+@pytest.mark.parametrize("data_is_complex", [False, True])
+def test_multigrid_through_the_options(PETSc, data_is_complex):
+    A, B, C, _ = convection(is_complex=data_is_complex)
+    options = PETSc.Options()
+    options["lrbal_ksp_type"], options["lrbal_pc_type"] = "gmres", "gamg"
+    found = lrbal.balance(lrbal.System(A, B, C), 3, method="adi")
+    assert found.backend == "petsc"
+    same_hsv(found.hsv, dense_hsv(A, B, C), 3)
+    options["lrbal_ksp_max_it"], options["lrbal_pc_type"] = 2, "none"
+    with pytest.raises(lrbal.ConvergenceError, match="DIVERGED"):
+        lrbal.balance(lrbal.System(A, B, C), 3, method="adi")
+
+
+def test_mumps_gets_more_workspace(PETSc, caplog):
+    rng = np.random.default_rng(0)
+    # A tiny diagonal delays pivots, which the analysis does not foresee.
+    A = sp.csr_array(convection(60, 60)[0] + 4 * sp.eye_array(3600))
+    A.data *= rng.standard_normal(A.nnz)
+    PETSc.Options()["lrbal_mat_mumps_icntl_14"], PETSc.Options()["lrbal_mat_mumps_cntl_1"] = 0, 0.9
+    system = lrbal.System(A)
+    pencil, b = system._pencil("petsc"), rng.standard_normal((3600, 1))
+    with caplog.at_level("INFO", "lrbal"):
+        x = whole(pencil.factor(1e-4).solve(b[system.rows]))
+    pencil.close()
+    assert "more workspace" in caplog.text
+    close(A @ x + 1e-4 * x, b, 1e-7)
+
+
+def test_mumps_out_of_memory_is_an_error_on_every_rank(PETSc):
+    PETSc.Options()["lrbal_mat_mumps_icntl_23"] = 1
+    with pytest.raises(MemoryError, match="MUMPS ran out of memory"):
+        lrbal.balance(lrbal.System(*convection(200, 200)[:3]), 2)
+
+
+def test_files_that_petsc_wrote(PETSc, folder):
+    A, B, C, E = convection(is_complex=is_complex(PETSc), mass=True)
+    for name, M in zip("ABCE", (A, B, C, E)):
+        viewer = PETSc.Viewer().createBinary(str(folder / f"{name}.petsc"), "w")
+        to_mat(PETSc, M).view(viewer)
+        viewer.destroy()
+    WORLD.sum(0)
+    system = lrbal.load(folder)
+    for local, M in ((system.A, A), (system.E, E), (system.B, B), (system.C.T, C.T)):
+        assert np.array_equal(whole(local), dense(M))
+
+
+def test_doctor_reports_the_build(PETSc):
+    facts = run_json("doctor")
+    assert facts["petsc"]["scalars"] == ("complex" if is_complex(PETSc) else "real")
+    assert "mumps" in facts["petsc"]["solvers"] and "MPI" in facts["mpi"] and facts["ranks"] == WORLD.size
