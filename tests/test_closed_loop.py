@@ -70,7 +70,8 @@ def test_gradient_against_finite_differences(make):
         return cost_and_gradient(system._kernels, reduction, moved, [np.full(2, 1e-2), np.ones(3)])
 
     slope = sum(np.vdot(g, d) for g, d in zip(cost(0)[1], direction))
-    assert slope == pytest.approx((cost(1e-3)[0] - cost(-1e-3)[0]) / 2e-3, rel=1e-5)
+    coarse, fine = ((cost(h)[0] - cost(-h)[0]) / (2 * h) for h in (4e-3, 2e-3))
+    assert slope == pytest.approx((4 * fine - coarse) / 3, rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -91,7 +91,8 @@ def test_mumps_gets_more_workspace(PETSc, caplog):
     rng = np.random.default_rng(0)
     # A tiny diagonal delays pivots, which the analysis does not foresee.
     A = sp.csr_array(convection(60, 60)[0] + 4 * sp.eye_array(3600))
-    A.data *= rng.standard_normal(A.nnz)
+    A.data = rng.uniform(0.1, 1, A.nnz)
+    A = sp.csr_array(A - A.T + 0.05 * sp.eye_array(3600))
     PETSc.Options()["lrbal_mat_mumps_icntl_14"], PETSc.Options()["lrbal_mat_mumps_cntl_1"] = 0, 0.9
     system = lrbal.System(A)
     pencil, b = system._pencil("petsc"), rng.standard_normal((3600, 1))

@@ -12,6 +12,8 @@ from scipy.sparse.linalg import splu
 
 from lrbal._backends.factor import Factor, Singular, Solve
 from lrbal._base import Array
+from lrbal._parallel import tall
+from lrbal._parallel.comm import Comm
 from lrbal._parallel.layout import Layout
 
 _WIDEST = 8
@@ -19,7 +21,7 @@ _WIDEST = 8
 
 class Banded:
     name = "banded LU"
-    cost = 3.0
+    cost = 8.0  # with the Ritz values that each new shift needs
 
     def __init__(self, layout: Layout, width: int) -> None:
         self.layout, self.width = layout, width
@@ -86,7 +88,7 @@ class Banded:
         def solve(X: Array, adjoint: bool) -> Array:
             at_edges = np.zeros((size, X.shape[1]), X.dtype)
             if adjoint:
-                at_edges[touched] = spikes.conj().T @ X
+                at_edges[touched] = tall.inner(spikes, X, Comm())
                 X = X.copy(order="F")
                 X[edges] -= small.solve(comm.sum(at_edges), "H")[own]
                 return solve_block(X, True)

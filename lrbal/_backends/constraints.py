@@ -8,7 +8,7 @@ last, A = [[A11, A12], [A21, A22]]. Index 1 has A22 regular. Stokes-type index 2
 import numpy as np
 import scipy.sparse as sp
 
-from lrbal._backends.factor import Singular
+from lrbal._backends.factor import Factor, Singular
 from lrbal._backends.operators import Operator, Sparse
 from lrbal._backends.pencil import Pencil
 from lrbal._base import Array, InputError
@@ -21,6 +21,7 @@ class AlgebraicPart:
     def __init__(self, pencil: Pencil) -> None:
         self.pencil, self.comm = pencil, pencil.comm
         self.index, self.finite = 0, pencil.layout.size
+        self.mass: Factor | None = None  # the inverse of a regular E, kept open if the pencil is Hermitian
         A, E = pencil.A, pencil.E
         if not isinstance(E, Sparse):
             return
@@ -32,7 +33,9 @@ class AlgebraicPart:
             if equations != states:
                 raise Singular
             if equations == 0:
-                pencil.invert(E).close()
+                self.mass = pencil.invert(E)
+                if not pencil.hermitian:
+                    self.mass.close()
                 return
             if not isinstance(A, Sparse):
                 raise InputError("E is singular, which needs the entries of A; give A as a sparse matrix.")

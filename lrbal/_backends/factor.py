@@ -28,6 +28,13 @@ class Factor:
     nbytes: int = 0  # over all ranks
     exact: bool = True
     close: Callable[[], None] = lambda: None
+    # For a Hermitian matrix: 1 or −1 if the pivots show it to be definite, and else 0.
+    sign: Callable[[], int] = lambda: 0
+    # Gives M⁻¹ X and M⁻* Y faster than one after the other, where a solver can.
+    together: Callable[[Array, Array], tuple[Array, Array]] | None = None
+
+    def solve_both(self, X: Array, Y: Array) -> tuple[Array, Array]:
+        return self.together(X, Y) if self.together else (self.solve(X), self.solve(Y, True))
 
     def solve(self, X: Array, adjoint: bool = False) -> Array:
         """M⁻¹ X, or M⁻* X."""

@@ -66,9 +66,13 @@ class Sparse(Operator):
 
     def __call__(self, X: Array, adjoint: bool = False) -> Array:
         own, halo = self._split
-        if np.iscomplexobj(X) and not self.is_complex:
-            return self(np.ascontiguousarray(X).view(float), adjoint).view(complex)
-        Y = (self._own_adjoint if adjoint else own) @ X
+        M = self._own_adjoint if adjoint else own
+        if X.flags.f_contiguous and M.nnz > 20_000:  # as solvers return it; two transposes would cost more
+            Y = np.empty((M.shape[0], X.shape[1]), np.result_type(M.dtype, X.dtype), order="F")
+            for j in range(X.shape[1]):
+                Y[:, j : j + 1] = _product(M, X[:, j : j + 1])
+        else:
+            Y = _product(M, X)
         if halo is not None:
             (halo.add_adjoint if adjoint else halo.add)(X, Y)
         return Y
@@ -97,6 +101,11 @@ class Sparse(Operator):
         found[own] = values[columns[own] - self.columns.start]
         found[~own] = halo.receive(values[:, None])[np.searchsorted(halo.ghosts, columns[~own]), 0]
         return found
+
+
+def _product(M: Any, X: Array) -> Array:
+    """SciPy would make a complex copy of a real M for each complex X."""
+    return M @ X if M.dtype.kind == "c" else by_parts(M.dot, X)
 
 
 class _Halo:
@@ -146,7 +155,7 @@ class Diagonal(Sparse):
     def __call__(self, X: Array, adjoint: bool = False) -> Array:
         if self.values is None:
             return X
-        return (self.values.conj() if adjoint else self.values)[:, None] * X
+        return (self.values.conj() if adjoint and self.is_complex else self.values)[:, None] * X
 
 
 class Function(Operator):

@@ -1,5 +1,7 @@
 """Solvers and eigenvectors on any number of ranks: MUMPS, any other KSP, and SLEPc's EPS."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -49,7 +51,7 @@ class SparseSolver:
         )
         self._direct = ksp == "preonly" and pc in ("lu", "cholesky")
         self.name = "MUMPS" if self._mumps else f"PETSc {ksp} with {pc}"
-        self.cost = 25.0 if self._direct else 2.0
+        self.cost = 15.0 if self._direct else 2.0
         self._spare: dict[tuple[bool, bool], _Mumps] = {}
 
     def factor(self, matrix: sp.csr_array, hermitian: bool) -> Factor:
@@ -70,7 +72,7 @@ class SparseSolver:
         except (Singular, MemoryError):
             mumps.destroy()
             raise
-        return Factor(mumps.solve, is_complex, mumps.nbytes(), close=release)
+        return Factor(mumps.solve, is_complex, mumps.nbytes(), close=release, sign=mumps.sign)
 
     def close(self) -> None:
         while self._spare:
@@ -90,8 +92,8 @@ class _Mumps:
         else:
             self.mat.setValuesCSR(*self.space.csr(matrix))
             self.mat.assemble()
+            self.pc.setUp()  # a KSP's setUp would not notice the new values
         for _ in range(8):
-            self.pc.setUp()
             if (code := self.F.getMumpsInfog(1)) not in _WORKSPACE_TOO_SMALL:
                 break
             room = 2 * max(self.F.getMumpsIcntl(14), 20)
@@ -111,12 +113,12 @@ class _Mumps:
         self.pc.setFactorSolverType("mumps")
         self.pc.setFactorSetUpSolverType()
         self.F = self.pc.getFactorMatrix()
-        self.F.setMumpsIcntl(
-            7, 2
-        )  # minimum fill: a quarter of the time of nested dissection, for similar fill
-        if room is not None:
-            PETSc.Options(PREFIX).delValue("mat_mumps_icntl_14")  # or it would override the larger value
-            self.F.setMumpsIcntl(14, room)
+        self.F.setOptionsPrefix(PREFIX)
+        # Minimum fill takes a quarter of the time of nested dissection, for about the same fill.
+        # The pivot count of `sign` would leave out a root node that ScaLAPACK had factored.
+        defaults = {"mat_mumps_icntl_7": 2} | ({"mat_mumps_icntl_13": 1} if self.symmetric else {})
+        with _options(defaults, {} if room is None else {"mat_mumps_icntl_14": room}):
+            self.pc.setUp()
 
     def solve(self, X: Array, adjoint: bool) -> Array:
         # MUMPS transposes without conjugating. Only its own flag does so for many columns in PETSc 3.18.
@@ -140,12 +142,31 @@ class _Mumps:
         if code < 0:
             raise ConvergenceError(f"MUMPS failed with INFOG(1) = {code}; its manual lists the causes.")
 
+    def sign(self) -> int:
+        negative_pivots = self.F.getMumpsInfog(12)
+        return {0: 1, self.space.sizes[1]: -1}.get(negative_pivots, 0) if self.symmetric else 0
+
     def nbytes(self) -> int:
         return 10**6 * max(self.F.getMumpsInfog(19), 1)
 
     def destroy(self) -> None:
         for item in (self.F, self.pc, self.mat):
             item.destroy()
+
+
+@contextmanager
+def _options(defaults: dict[str, int], forced: dict[str, int]) -> Iterator[None]:
+    """Set options for a moment. PETSc 3.18 forgets what is set on a factor before its analysis."""
+    options = PETSc.Options(PREFIX)
+    before = {key: options.getString(key) if options.hasName(key) else None for key in defaults | forced}
+    for key, value in (defaults | forced).items():
+        if key in forced or before[key] is None:
+            options[key] = value
+    try:
+        yield
+    finally:
+        for key, old in before.items():
+            options.delValue(key) if old is None else options.setValue(key, old)
 
 
 def krylov(M: Operator, approximation: Sparse | Solve | None, direct: bool = False) -> Factor:

@@ -26,7 +26,7 @@ class SparseSolver:
         if np.all(abs(matrix.diagonal()) > 0.02 * abs(matrix).sum(axis=1)):
             # The pivots stay on the diagonal, so a symmetric ordering holds and halves the fill.
             # With relaxed supernodes SuperLU would take minutes over it on unstructured meshes.
-            options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "relax": 1, "panel_size": 4}
+            options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "relax": 1, "panel_size": 2}
         try:
             lu = sla.splu(matrix.tocsc(), **options)
         except RuntimeError as error:
@@ -37,7 +37,11 @@ class SparseSolver:
         def solve(X: Array, adjoint: bool) -> Array:
             return lu.solve(X, "H" if adjoint and not hermitian else "N")
 
-        return Factor(solve, np.iscomplexobj(matrix), int(lu.nnz * (matrix.dtype.itemsize + 4)))
+        def sign() -> int:
+            signs = np.sign(lu.U.diagonal().real)
+            return int(signs[0]) if np.array_equal(lu.perm_r, lu.perm_c) and np.all(signs == signs[0]) else 0
+
+        return Factor(solve, np.iscomplexobj(matrix), int(lu.nnz * (matrix.dtype.itemsize + 4)), sign=sign)
 
     def close(self) -> None:
         pass

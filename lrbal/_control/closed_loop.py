@@ -1,5 +1,6 @@
 """Closed-loop placement from end to end."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from lrbal._control.lqg import unstable_eigenvalues
 from lrbal._control.performance import performance
 from lrbal._control.problem import LQG, Problem, Reduction
 from lrbal._gramians.hankel import Order
-from lrbal._parallel import tall
+from lrbal._parallel import machine, tall
 from lrbal._selection.placement import KINDS, Placement
 from lrbal._selection.request import Choice, Request
 from lrbal._storage.checkpoint import Checkpoint
@@ -26,7 +27,8 @@ def place_in_closed_loop(
     if not all(request.counts):
         raise InputError("a closed loop needs both sensors and actuators; give both.")
     checkpoint = Checkpoint(settings.checkpoint, source._comm, lambda: methods.identity(source))
-    with checkpoint.catching_signals(), methods.opened(source, settings) as dynamics:
+    threads = nullcontext() if settings.method == "dense" and source.n > 300 else machine.one_thread()
+    with checkpoint.catching_signals(), threads, methods.opened(source, settings) as dynamics:
         problem = Problem(dynamics, lqg, request.candidates, settings, checkpoint)
         reduction, balancing = settled_design(problem, order)
         choices = request.choose(balancing, None)

@@ -168,8 +168,7 @@ class Problem:
 
         R = dynamics.admit(R, adjoint)
         iteration = Iteration(dynamics, self.settings.max_steps)
-        for _ in iteration.run([Track(R, adjoint, goal * tall.norm(R, comm), add)], "discarded modes"):
-            pass
+        iteration.run([Track(R, adjoint, goal * tall.norm(R, comm), add)], "discarded modes")
         iteration.close()
         return comm.sum(energies)
 

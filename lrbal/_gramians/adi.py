@@ -6,8 +6,9 @@ R R* is the residual of the Lyapunov equation. Several residuals, direct and adj
 factorisation.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from lrbal._backends.factor import Factor, Singular
 from lrbal._base import Array, ConvergenceError, InputError, gigabytes, log
 from lrbal._gramians import shifts, stability
 from lrbal._gramians.dynamics import Dynamics
-from lrbal._parallel import tall
+from lrbal._parallel import machine, tall
 from lrbal._storage.archive import Rows
 from lrbal._storage.checkpoint import Checkpoint
 
@@ -30,9 +31,9 @@ class FoundUnstable(Exception):
 class Step:
     """One shift. For a real system a complex one stands for a conjugate pair, in real arithmetic."""
 
-    def __init__(self, dynamics: Dynamics, shift: complex) -> None:
+    def __init__(self, dynamics: Dynamics, shift: complex, for_both: bool) -> None:
         self.dynamics, self.shift = dynamics, shift
-        self.factor: Factor = dynamics.factor(shift)
+        self.factor: Factor = dynamics.factor(shift, for_both)
         self.paired = dynamics.dtype.kind == "f" and shift.imag != 0
         self.gain = np.sqrt(-(4 if self.paired else 2) * shift.real)
 
@@ -45,7 +46,7 @@ class Step:
 
     def advance(self, R: Array, X: Array, adjoint: bool) -> tuple[list[Array], Array]:
         """The new blocks and the new residual, from X = (A + p E)⁻¹ R."""
-        blocks = [(weight * X).real.copy() if self.paired else weight * X for weight in self.weights(adjoint)]
+        blocks = [(weight * X).real.copy(order="K") if self.paired else weight * X for weight in self.weights(adjoint)]
         update = self.gain * self.dynamics.E(blocks[0], adjoint)
         update += R
         return blocks, update
@@ -112,9 +113,11 @@ class Iteration:
     ) -> None:
         self._first, self._real = first or -dynamics.rate, dynamics.dtype.kind == "f"
         self.dynamics, self.comm, self.max_steps, self.budget = dynamics, dynamics.comm, max_steps, budget
+        self._interval: Any = dynamics.interval if budget is None else None
         self.steps: dict[complex, Step] = {}
         self.shifts: list[complex] = []
         self.history: list[float] = []
+        self._for_both = False
         self._searched: list[tuple[complex, float]] = []
 
     def close(self) -> None:
@@ -129,47 +132,53 @@ class Iteration:
         if shift not in self.steps:
             if self.budget is None:
                 self.close()
-            self.steps[shift] = Step(self.dynamics, shift)
+            self.steps[shift] = Step(self.dynamics, shift, self._for_both)
         return self.steps[shift]
 
-    def run(self, tracks: list[Track], what: str) -> Iterator[None]:
-        """Yields after every step. Raises FoundUnstable."""
+    @machine.one_thread()
+    def run(self, tracks: list[Track], what: str, after_step: Callable[[], None] = lambda: None) -> None:
+        """Raises FoundUnstable."""
         for track in tracks:
+            track.residual = np.asfortranarray(track.residual)
             track.size = tall.norm(track.residual, self.comm)
+        self._for_both = self.budget is None and len({track.adjoint for track in tracks}) == 2
         best, stalled = np.inf, 0
         while active := [track for track in tracks if not track.excess <= 1]:
             remaining = sum(np.log(track.excess) for track in active)
             best, stalled = (remaining, 0) if remaining < best - 0.02 else (best, stalled + 1)
             if len(self.shifts) >= self.max_steps or stalled > 100 or not remaining < 600:
                 raise self._failure(active)
+            self._interval = None if stalled else self._interval
             for shift in self._plan(active, stalled):
-                if active := [track for track in active if not track.excess <= 1]:
+                # A sweep is finished for all: its last shifts serve slow modes that the norm hardly shows.
+                if active := [track for track in active if self._interval or not track.excess <= 1]:
                     self._advance(active, self._factored(shift))
                     self.history.append(max(track.excess for track in tracks))
                     log.info(
                         "%s: step %d, residual %.0e times its goal", what, len(self.shifts), self.history[-1]
                     )
-                    yield
+                    after_step()
 
     def _advance(self, tracks: list[Track], step: Step) -> None:
         self.shifts.append(step.shift)
-        # A Hermitian matrix solves both sides in one call.
-        both = self.dynamics.pencil.hermitian and not step.shift.imag and not self.dynamics.eigenvalues.size
-        for side in (False, True):
-            if not (group := [track for track in tracks if side == (track.adjoint and not both)]):
-                continue
-            solved = step.factor.solve(np.hstack([track.residual for track in group]), side)
-            for track, X in zip(
-                group, np.hsplit(solved, np.cumsum([t.residual.shape[1] for t in group])[:-1])
-            ):
-                track.recent = track.recent or _Recent(self.dynamics)
-                track.recent.add(step, track.residual, X, track.adjoint)
-                blocks, track.residual = step.advance(track.residual, X, track.adjoint)
-                for block in blocks:
+        groups = [[track for track in tracks if track.adjoint == side] for side in (False, True)]
+        none = tracks[0].residual[:, :0]
+        blocks = (np.hstack([track.residual for track in group]) if group else none for group in groups)
+        for group, solved in zip(groups, step.factor.solve_both(*blocks)):
+            for track, X in zip(group, np.hsplit(solved, np.cumsum([t.residual.shape[1] for t in group]))):
+                if not self._interval:
+                    track.recent = track.recent or _Recent(self.dynamics)
+                    track.recent.add(step, track.residual, X, track.adjoint)
+                new, track.residual = step.advance(track.residual, X, track.adjoint)
+                for block in new:
                     track.sink(block)
                 track.size = tall.norm(track.residual, self.comm)
 
     def _plan(self, tracks: list[Track], stalled: int) -> list[complex]:
+        costs = self._costs(sum(track.residual.shape[1] for track in tracks))
+        if self._interval:
+            needed = np.log(max(track.excess for track in tracks)) + 0.3
+            return self.comm.decide(lambda: shifts.sweep(self._interval, needed, costs))
         values, errors, digits = [], [], []
         for track in tracks:
             if stalled % 4 == 1:  # no step removes what rounding has put outside the stable, finite modes
@@ -183,11 +192,10 @@ class Iteration:
                 digits.append(np.log(np.maximum(3 * np.minimum(weights, track.size) / track.goal, 1)))
         chosen: list[complex] = []
         if values:
-            costs = self._costs(sum(track.residual.shape[1] for track in tracks))
             chosen = self.comm.decide(
                 lambda: shifts.plan(*map(np.hstack, (values, errors, digits)), self.steps, costs)
             )
-        return chosen or [next(iter(self.steps), self._first)] * 3
+        return chosen or [next(iter(self.steps), self._first)] * (3 if self.budget is None else 1)
 
     def _costs(self, columns: int) -> shifts.Costs:
         if self.budget is None:
@@ -267,8 +275,7 @@ def certify(dynamics: Dynamics, max_steps: int, checkpoint: Checkpoint) -> None:
     while not dynamics.certified:
         iteration = Iteration(dynamics, max_steps)
         try:
-            for _ in iteration.run([track], "stability"):
-                checkpoint.offer("stability", state)
+            iteration.run([track], "stability", lambda: checkpoint.offer("stability", state))
             dynamics.certified = True
         except FoundUnstable:
             track = probe(dynamics)

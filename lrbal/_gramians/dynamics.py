@@ -1,7 +1,7 @@
 """Any system, seen as one that is stable, continuous in time and free of constraints."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -72,7 +72,7 @@ class Dynamics:
         self.layout, self.comm = system._states, system._comm
         self.dtype = np.dtype(complex if system._is_complex else float)
         self.discrete = system.dt is not None
-        self.certified = False  # whether the rest is known to be stable
+        self._certified = False
         empty = np.empty((self.layout.local, 0), self.dtype)
         self.unstable = self._unstable_images = (empty, empty)
         self.eigenvalues = np.empty(0, complex)
@@ -87,7 +87,7 @@ class Dynamics:
 
     def __exit__(self, _kind: Any, error: Any, _traceback: Any) -> None:
         # Closing is collective, so it would hang after an error that only this rank may have seen.
-        if error is None or self.comm.size == 1 or getattr(error, "_on_every_rank", False):
+        if error is None or self.comm.has_agreed_on(error):
             self.pencil.close()
         elif isinstance(error, Exception):
             try:
@@ -109,6 +109,36 @@ class Dynamics:
         """The size of a typical eigenvalue."""
         return 1.0 if self.discrete else typical_rate(self.pencil)
 
+    @cached_property
+    def interval(self) -> tuple[float, float] | None:
+        """About the least and the largest −λ, if the pencil is Hermitian and definite, and so surely stable."""
+        mass, comm = self.algebraic.mass, self.comm
+        if mass is None or not self.pencil.hermitian or self.discrete:
+            return None
+        try:
+            stiffness = self.pencil.factor(0.0)
+        except Singular:
+            return None
+        bounds = []
+        if mass.sign() * stiffness.sign() == -1:
+            for inverse, M in ((stiffness, self.E), (mass, self.A)):
+                x = self.layout.random(1, seed=25)
+                for _ in range(8):
+                    x = inverse.solve(M(x / tall.norm(x, comm)))
+                bounds.append(tall.norm(x, comm))
+        stiffness.close()
+        mass.close()
+        return (0.9 / bounds[0], 1.3 * bounds[1]) if bounds else None
+
+    @property
+    def certified(self) -> bool:
+        """Whether it is known that no unstable mode is left."""
+        return self._certified or self.interval is not None
+
+    @certified.setter
+    def certified(self, value: bool) -> None:
+        self._certified = value
+
     def admit(self, R: Array, adjoint: bool = False) -> Array:
         """The part of a right-hand side that belongs to the stable, finite modes."""
         R = self.algebraic.project(R.astype(np.result_type(R, self.dtype), copy=False), adjoint)
@@ -116,19 +146,28 @@ class Dynamics:
             R = R - self._unstable_images[adjoint] @ tall.inner(self.unstable[not adjoint], R, self.comm)
         return R
 
-    def factor(self, shift: complex) -> Factor:
+    def factor(self, shift: complex, for_both: bool = False) -> Factor:
         """The inverse of A + shift E on admitted right-hand sides. Raises Singular."""
-        factor = self.pencil.factor((shift - 1) / (shift + 1) if self.discrete else shift)
+        factor = self.pencil.factor((shift - 1) / (shift + 1) if self.discrete else shift, for_both)
 
-        def solve(R: Array, adjoint: bool) -> Array:
-            X = factor.solve(R, adjoint)
+        def finish(X: Array, adjoint: bool) -> Array:
             if self.discrete:
-                X *= np.sqrt(2) / (1 + (np.conj(shift) if adjoint else shift))
+                X = X * (np.sqrt(2) / (1 + (np.conj(shift) if adjoint else shift)))
             if self.eigenvalues.size:
                 X -= self.unstable[adjoint] @ tall.inner(self._unstable_images[not adjoint], X, self.comm)
             return X
 
-        return replace(factor, raw_solve=solve, is_complex=factor.is_complex or self.dtype.kind == "c")
+        def solve_both(R: Array, S: Array) -> tuple[Array, Array]:
+            X, Y = factor.solve_both(R, S)
+            return finish(X, False) if X.shape[1] else X, finish(Y, True) if Y.shape[1] else Y
+
+        return Factor(
+            lambda R, adjoint: finish(factor.solve(R, adjoint), adjoint),
+            factor.is_complex or self.dtype.kind == "c",
+            factor.nbytes,
+            close=factor.close,
+            together=solve_both,
+        )
 
     def safe_shift(self, shift: complex) -> complex:
         """`shift`, moved off the points where the matrix that is really factored is singular."""

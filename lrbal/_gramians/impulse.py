@@ -15,7 +15,7 @@ from lrbal._gramians.adi import Iteration, certify
 from lrbal._gramians.dynamics import Dynamics
 from lrbal._gramians.empirical import warn_undecayed
 from lrbal._gramians.hankel import Gramians
-from lrbal._parallel import tall
+from lrbal._parallel import machine, tall
 from lrbal._storage.archive import Rows
 from lrbal._storage.checkpoint import Checkpoint
 
@@ -65,6 +65,7 @@ def simulated_gramians(
     return gramians
 
 
+@machine.one_thread()
 def _simulate(
     iteration: Iteration, start: Array, adjoint: bool, plan: Simulation, checkpoint: Checkpoint
 ) -> Array:

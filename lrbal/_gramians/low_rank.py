@@ -14,8 +14,9 @@ from lrbal._parallel import tall
 from lrbal._storage.archive import Rows
 from lrbal._storage.checkpoint import Checkpoint, State
 
-_FIRST_GOAL = 1e-6  # for the residual factors, so 1e-12 for the Lyapunov equations
-_ACCURACY = 2e-8  # of the HSVs that are kept, and of all above 1e-4 of the largest
+# For the residual factors. A sweep over a known spectrum shrinks every mode alike, and needs less.
+_FIRST_GOAL, _FIRST_SWEEP = 1e-6, 5e-5
+_ACCURACY = 2e-7  # of the HSVs that are kept, and of all above 1e-4 of the largest
 
 
 def low_rank_gramians(dynamics: Dynamics, order: Order, max_steps: int, checkpoint: Checkpoint) -> Gramians:
@@ -44,15 +45,14 @@ class _Run:
             values, V = tall.svd(R, comm)
             R = R @ V[:, values > 1e-14 * values.max(initial=0)]  # zero and repeated columns cost nothing
             sink = partial(self.factors[adjoint].append_compressing, comm=comm)
-            self.tracks.append(Track(R, adjoint, _FIRST_GOAL * la.norm(values), sink))
+            self.tracks.append(Track(R, adjoint, (_FIRST_SWEEP if dynamics.interval else _FIRST_GOAL) * la.norm(values), sink))
         if not dynamics.certified:
             self.tracks.append(probe(dynamics))
 
     def converge(self, order: Order, checkpoint: Checkpoint) -> Gramians:
         dynamics = self.dynamics
         for _ in range(8):
-            for _ in self.iteration.run(self.tracks, "ADI"):
-                checkpoint.offer("adi", self._state)
+            self.iteration.run(self.tracks, "ADI", lambda: checkpoint.offer("adi", self._state))
             gramians = Gramians.of(self.factors[0].array, self.factors[1].array, dynamics.pencil.E)
             excess = self._excess(gramians, order.stable(gramians.hsv, len(dynamics.eigenvalues)))
             if max(excess) <= 1:

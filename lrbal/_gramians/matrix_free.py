@@ -13,13 +13,14 @@ from lrbal._base import Array, ConvergenceError, gigabytes, log
 from lrbal._gramians.adi import Iteration, Track, certify, over_budget
 from lrbal._gramians.dynamics import Dynamics
 from lrbal._gramians.hankel import Gramians, Order
-from lrbal._parallel import tall
+from lrbal._parallel import machine, tall
 from lrbal._storage.archive import Rows
 from lrbal._storage.checkpoint import Checkpoint, State
 
 _SHORTEST_BLOCK = 2
 
 
+@machine.one_thread()
 def matrix_free_gramians(
     dynamics: Dynamics,
     order: Order,
@@ -39,7 +40,7 @@ def matrix_free_gramians(
         raise over_budget(
             f"the Krylov vectors alone need {gigabytes(memory - budget)} of {gigabytes(memory)}"
         )
-    probes, slowest = _smooth_vectors(dynamics)
+    probes, slowest = _smooth_vectors(dynamics, 4 if expected <= 12 else 2)  # later modes are rougher
     operator = _GramianOperator(Iteration(dynamics, max_steps, budget, -slowest))
     krylov = _Bidiagonalisation.resume(checkpoint, operator)
     if krylov is None:
@@ -72,7 +73,7 @@ def _may_hide_copies(hsv: Array, count: int, width: int) -> bool:
     return bool(np.any((hsv[ends] > (1 - 1e-6) * hsv[ends - width + 1]) & (last < (1 - 1e-6) * hsv[ends])))
 
 
-def _smooth_vectors(dynamics: Dynamics) -> tuple[list[Array], float]:
+def _smooth_vectors(dynamics: Dynamics, sweeps: int) -> tuple[list[Array], float]:
     """For each side a stand-in for the modes that are sought, and the slowest rate in it."""
     try:
         factor = dynamics.factor(0.0)
@@ -81,7 +82,7 @@ def _smooth_vectors(dynamics: Dynamics) -> tuple[list[Array], float]:
     found = []
     for adjoint in (False, True):
         X = dynamics.admit(dynamics.layout.random(4, seed=15, dtype=dynamics.dtype), adjoint)
-        for _ in range(2):
+        for _ in range(sweeps):
             X = dynamics.E(factor.solve(X, adjoint), adjoint)
             growth = tall.norm(X, dynamics.comm)
             X = tall.orthonormal(X, dynamics.comm)
@@ -98,6 +99,7 @@ class _GramianOperator:
 
     def sweep(self, R: Array, adjoint: bool, blocks: list[list[Array]] | None = None) -> Array:
         """ADI on the right-hand side R. Returns the residual."""
+        R = np.asfortranarray(R)
         for shift in self.iteration.shifts:
             step = self.iteration.step(shift)
             new, R = step.advance(R, step.factor.solve(R, adjoint), adjoint)
@@ -134,8 +136,7 @@ class _GramianOperator:
             tracks.append(Track(self.sweep(X, adjoint), adjoint, goal))
         if max(tall.norm(track.residual, comm) for track in tracks) <= unless:
             return False
-        for _ in self.iteration.run(tracks, "choosing shifts"):
-            pass
+        self.iteration.run(tracks, "choosing shifts")
         return True
 
     def require_room(self, memory: float, width: int) -> None:

@@ -81,6 +81,18 @@ def plan(
     return [shift if shift.imag else shift.real] * int(_REPEATS[repeats])
 
 
+def sweep(interval: tuple[float, float], digits: float, costs: Costs) -> list[complex]:
+    """The cheapest geometric shifts that remove `digits` from all of a real spectrum, given as −λ."""
+    low, high = interval
+    grid, plans = -np.geomspace(low, high, 400), []
+    for count in range(1, 40):
+        for inset in (0, 0.2, 0.35, 0.5):  # of the first and last shift, in spacings
+            shifts = -high * (low / high) ** ((np.arange(count) + inset) / (count - 1 + 2 * inset or 1))
+            repeats = np.ceil(digits / _gain(shifts, grid, 0 * grid).sum(axis=0).min())
+            plans.append((count * (costs.factor + repeats * costs.step), np.repeat(shifts, min(int(repeats), 100))))
+    return min(plans, key=lambda plan: plan[0])[1].tolist()
+
+
 def _gain(shifts: Array, values: Array, blur: Array) -> Array:
     """−log |(λ − p̄) / (λ + p)|, capped because the λ are only estimates."""
     p = shifts[:, None]

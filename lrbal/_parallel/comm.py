@@ -49,7 +49,7 @@ class Comm:
     def _reduce(self, value: Any, operation: str) -> Any:
         if self.size == 1:
             return value
-        total = np.array(value, order="C")
+        total = _native(np.array(value, order="C"))
         self.mpi.Allreduce(_mpi().IN_PLACE, total, op=getattr(_mpi(), operation))
         return total[()]
 
@@ -71,10 +71,23 @@ class Comm:
 
     def exchange(self, outgoing: dict[int, Array], incoming: dict[int, Array]) -> None:
         """Send to some ranks, and fill the buffers of `incoming` from others."""
-        requests = [self.mpi.Irecv(buffer, source) for source, buffer in incoming.items()]
-        requests += [self.mpi.Isend(buffer, target) for target, buffer in outgoing.items()]
+        requests = [self.mpi.Irecv(_native(buffer), source) for source, buffer in incoming.items()]
+        requests += [self.mpi.Isend(_native(buffer), target) for target, buffer in outgoing.items()]
         if requests:
             _mpi().Request.Waitall(requests)
+
+    def swap(self, value: T, partner: int) -> T:
+        return self.mpi.sendrecv(value, partner, source=partner)
+
+    def split(self, colour: int) -> "Comm":
+        """The ranks that give the same colour. Call `free` on it when done."""
+        part = Comm(self.mpi.Split(int(colour)))
+        part.neighbours = self.neighbours
+        machine.share_cores(self.neighbours)
+        return part
+
+    def free(self) -> None:
+        self.user.Free()
 
     def on_root(self, compute: Callable[[], T]) -> T | None:
         """Run `compute` on rank 0 alone. If it raises, every rank does."""
@@ -98,11 +111,15 @@ class Comm:
         try:
             yield
         except Exception as error:
-            if getattr(error, "_on_every_rank", False):
+            if self.has_agreed_on(error):
                 raise
             self._agree(error)
         else:
             self._agree(None)
+
+    def has_agreed_on(self, error: BaseException) -> bool:
+        """Whether every rank is known to be raising this error. Not collective."""
+        return self.size == 1 or getattr(error, "_agreed_by", None) == self._alarm.py2f()
 
     def _agree(self, error: Exception | None) -> None:
         first = np.array(self.size if error is None else self.rank)
@@ -120,7 +137,7 @@ class Comm:
         if first < self.size:
             shared = self._alarm.bcast(_portable(error) if first == self.rank else None, int(first))
             shared = error if first == self.rank else shared
-            shared._on_every_rank = True
+            shared._agreed_by = self._alarm.py2f()
             raise shared
 
     def memory(self) -> int:
@@ -191,6 +208,11 @@ def _private_copies(user: Any) -> tuple[Any, Any, int]:
         user.Set_attr(_key(), copies)
         machine.share_cores(copies[2])
     return copies
+
+
+def _native(array: Array) -> Array:
+    """Arrays from files spell out their byte order, and mpi4py 3 then does not know the type."""
+    return array.view(array.dtype.type)
 
 
 def _portable(error: Exception | None) -> Exception | None:

@@ -1,6 +1,10 @@
 """What the launcher and the machine give this process: ranks, cores and memory."""
 
+import functools
 import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import threadpoolctl
@@ -34,6 +38,22 @@ def share_cores(neighbours: int) -> None:
     """Keep the BLAS threads of several ranks from fighting, unless the user has set them."""
     if neighbours > 1 and not any(name in os.environ for name in THREAD_VARIABLES):
         threadpoolctl.threadpool_limits(cores(neighbours))
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For loops of small BLAS calls, unless the user has set the threads.
+
+    The wheels of NumPy and SciPy each bring a pool, whose idle threads spin and slow the working one.
+    """
+    with _wheel_pools().limit(limits=None if any(name in os.environ for name in THREAD_VARIABLES) else 1):
+        yield
+
+
+@functools.cache
+def _wheel_pools() -> threadpoolctl.ThreadpoolController:
+    pools = threadpoolctl.ThreadpoolController()
+    return pools.select(filepath=[p["filepath"] for p in pools.info() if re.search("(num|sci)py", p["filepath"])])
 
 
 def memory() -> int:

@@ -20,6 +20,8 @@ def inner(X: Array, Y: Array, comm: Comm) -> Array:
     """X* Y."""
     if not np.iscomplexobj(X):
         return comm.sum(X.T @ Y)
+    if X.flags.f_contiguous and X.size and Y.size:  # BLAS conjugates without a copy, which NumPy cannot
+        return comm.sum(la.blas.zgemm(1, X, Y, trans_a=2))
     product = np.zeros((X.shape[1], Y.shape[1]), complex)
     for rows in chunks(len(X), min(X.shape[1], Y.shape[1])):
         if X.shape[1] <= Y.shape[1]:
