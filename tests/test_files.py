@@ -154,7 +154,10 @@ def test_public_files_that_hold_systems(data):
     close(whole(lrbal.load(data / "formats/build_mtx").A), dense(of("slicot/build.mat")[0]), 1e-6)
     M, D, K, B, C = map(dense, of("formats/LF10.mat", "MDKBC"))
     beam = lrbal.balance(lrbal.load(data / "formats/LF10.mat"), 8)
-    assert abs(beam.reduced().response(3.0) - C @ la.solve(K + 3j * D - 9 * M, B)).item() <= beam.error_bound + 1e-13
+    assert (
+        abs(beam.reduced().response(3.0) - C @ la.solve(K + 3j * D - 9 * M, B)).item()
+        <= beam.error_bound + 1e-13
+    )
     twins = [whole(lrbal.load(path).A) for path in sorted((data / "formats/petsc").glob("n*"))]
     assert np.array_equal(twins[0], twins[1]) and np.iscomplexobj(twins[0])
     assert np.array_equal(twins[3], twins[4]) and np.allclose(twins[2], twins[3]) and twins[3].any()

@@ -90,7 +90,9 @@ class Pencil:
             return self._track(self._backend.krylov(M, None))
         diagonal = M.matrix.diagonal(self.layout.start)
         if self.comm.all(np.count_nonzero(diagonal) == np.count_nonzero(M.matrix.data) == self.layout.local):
-            sign = int(self.comm.all(np.all(diagonal.real > 0))) - int(self.comm.all(np.all(diagonal.real < 0)))
+            sign = int(self.comm.all(np.all(diagonal.real > 0))) - int(
+                self.comm.all(np.all(diagonal.real < 0))
+            )
             return Factor(Diagonal(self.layout, 1 / diagonal), M.is_complex, sign=lambda: sign)
         return self._factor(M.matrix, self._solvers_for(M.matrix), M.is_hermitian, alone=True)
 
@@ -102,7 +104,12 @@ class Pencil:
 
     def _teams(self) -> list[Solver]:
         """Two teams of ranks, once a first factorisation has shown that there is ample room for two."""
-        if not self._team_solvers and self.comm.size % 2 == 0 and len(self._shifted) == 1 and self._factor_bytes:
+        if (
+            not self._team_solvers
+            and self.comm.size % 2 == 0
+            and len(self._shifted) == 1
+            and self._factor_bytes
+        ):
             if 8 * self._factor_bytes < self.comm.memory():
                 self._shifted[0].close()
                 self._team_solvers = [Teams(self.layout, self._backend.SparseSolver)]
@@ -138,7 +145,11 @@ class Pencil:
         def close() -> None:
             if (closed := self._open.pop(key, None)) is not None:
                 release()
-                closed.raw_solve, closed.sign, closed.together = _closed, int, None  # frees the factors now, whoever still holds this object
+                closed.raw_solve, closed.sign, closed.together = (
+                    _closed,
+                    int,
+                    None,
+                )  # frees the factors now, whoever still holds this object
                 if after:
                     after()
 

@@ -46,7 +46,10 @@ class Step:
 
     def advance(self, R: Array, X: Array, adjoint: bool) -> tuple[list[Array], Array]:
         """The new blocks and the new residual, from X = (A + p E)⁻¹ R."""
-        blocks = [(weight * X).real.copy(order="K") if self.paired else weight * X for weight in self.weights(adjoint)]
+        blocks = [
+            (weight * X).real.copy(order="K") if self.paired else weight * X
+            for weight in self.weights(adjoint)
+        ]
         update = self.gain * self.dynamics.E(blocks[0], adjoint)
         update += R
         return blocks, update

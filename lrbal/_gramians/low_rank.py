@@ -45,7 +45,11 @@ class _Run:
             values, V = tall.svd(R, comm)
             R = R @ V[:, values > 1e-14 * values.max(initial=0)]  # zero and repeated columns cost nothing
             sink = partial(self.factors[adjoint].append_compressing, comm=comm)
-            self.tracks.append(Track(R, adjoint, (_FIRST_SWEEP if dynamics.interval else _FIRST_GOAL) * la.norm(values), sink))
+            self.tracks.append(
+                Track(
+                    R, adjoint, (_FIRST_SWEEP if dynamics.interval else _FIRST_GOAL) * la.norm(values), sink
+                )
+            )
         if not dynamics.certified:
             self.tracks.append(probe(dynamics))
 

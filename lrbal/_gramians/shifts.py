@@ -89,7 +89,9 @@ def sweep(interval: tuple[float, float], digits: float, costs: Costs) -> list[co
         for inset in (0, 0.2, 0.35, 0.5):  # of the first and last shift, in spacings
             shifts = -high * (low / high) ** ((np.arange(count) + inset) / (count - 1 + 2 * inset or 1))
             repeats = np.ceil(digits / _gain(shifts, grid, 0 * grid).sum(axis=0).min())
-            plans.append((count * (costs.factor + repeats * costs.step), np.repeat(shifts, min(int(repeats), 100))))
+            plans.append(
+                (count * (costs.factor + repeats * costs.step), np.repeat(shifts, min(int(repeats), 100)))
+            )
     return min(plans, key=lambda plan: plan[0])[1].tolist()
 
 

@@ -1,9 +1,9 @@
 """Greedy selection of rows: the pivots of Businger and Golub (1965), then D-optimal oversampling.
 
 Both take the row x with the largest ‖x T‖. At first T spans what the chosen rows do not. Once they
-span everything, T T* is the inverse of their Gram matrix. Either way a pick lowers every ‖x T‖² by
-|x d|² for some direction d, so a block of rows whose old maximum is below the best can be left alone,
-and caught up later with one matrix product.
+span everything, T T* is the inverse of their Gram matrix. Either way a pick can only lower ‖x T‖, so a
+row whose old score is below the best new one need not be looked at. Nothing is downdated, so nothing
+cancels.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,13 +13,15 @@ import numpy as np
 import scipy.linalg as la
 
 from lrbal._base import EPS, Array, InputError, as_numbers, require_count
+from lrbal._parallel import machine
 from lrbal._parallel.comm import Comm, as_comm
 from lrbal._parallel.layout import Layout
 from lrbal._parallel.tall import row_squares
 
-_BLOCK_ENTRIES = 2**17
-# Downdated scores are recomputed once they have fallen this far, so they are good to about _SLACK.
-_CANCELLATION, _SLACK = 1e-6, 1e-8
+_BLOCK = 256  # units that share an upper bound
+_CHORD = np.linspace([1, 0], [0, 1], _BLOCK)
+_SLACK = 1e-8  # for the rounding in a bound
+_EAGER = 0.85  # a visit to a block also rescores what is this near the best, which saves visits
 
 
 def pivot_rows(modes: Any, count: int, comm: Any = None) -> Array:
@@ -44,6 +46,7 @@ def pivot_rows(modes: Any, count: int, comm: Any = None) -> Array:
     return np.array(greedy(X, count, layout), dtype=int)
 
 
+@machine.one_thread()
 def greedy(
     X: Array,
     count: int,
@@ -63,21 +66,25 @@ def greedy(
     """
     comm, gain = layout.comm, _Gain(X.shape[1], X.dtype)
     with np.errstate(over="ignore", invalid="ignore"):
-        scores = _Scores(X, width, gain, closed, weights)
-    largest = comm.max(scores.largest())
-    if not 1e-150 < largest < 1e150 and (
-        size := comm.max(float(np.nan_to_num(abs(X), nan=np.inf, posinf=np.inf).max(initial=0)))
-    ):
-        if size == np.inf:
+        squares = row_squares(X)
+    if comm.any(np.isnan(squares).any()) or not 1e-150 < comm.max(squares.max(initial=0)) < 1e150:
+        if comm.any(not np.isfinite(X).all()):
             raise InputError("the modes contain NaN or infinity; check how they were computed.")
-        scores = _Scores(X := X / size, width, gain, closed, weights)
+        X = X / (comm.max(abs(X).max(initial=0)) or 1)
+        squares = row_squares(X)
+    scores = _Scores(
+        X, squares.reshape(-1, width).sum(axis=1) if width > 1 else squares, gain, width, weights
+    )
+    del squares
+    if closed is not None:
+        scores.close(np.flatnonzero(closed))
 
     picks: list[int] = []
     while len(picks) < count:
         pick = fixed[len(picks)] if len(picks) < len(fixed) else scores.best(layout, tie)
         if pick is None:
             break
-        rows = layout.fetch(X.reshape(-1, width, X.shape[1]) if width > 1 else X[:, None], [pick])[0]
+        rows = Layout(layout.offsets * width, comm).fetch(X, pick * width + np.arange(width))
         if len(picks) >= len(fixed) and not gain.oversampling and not any(map(gain.is_new, rows)):
             gain.oversample()  # the open rows have no further direction to offer
             continue
@@ -91,11 +98,11 @@ def greedy(
 
 
 class _Gain:
-    """T and the directions d, the same on every rank."""
+    """T, the same on every rank."""
 
     def __init__(self, size: int, dtype: Any) -> None:
         self.basis, self.rank = np.eye(size, dtype=dtype), 0  # the first `rank` columns span the chosen rows
-        self.T, self.directions = self.basis, self.basis[:, :0]
+        self.T = self.basis
         self.oversampling = False
         self._rows: list[Array] = []
 
@@ -107,8 +114,6 @@ class _Gain:
         self._rows.append(row)
         y = row @ self.T
         if self.oversampling:
-            direction = self.T @ y.conj() / np.sqrt(1 + la.norm(y) ** 2)
-            self.directions = np.column_stack([self.directions, direction])
             self._invert()
         elif self.is_new(row):
             # Reflecting onto the largest entry keeps small columns accurate.
@@ -117,12 +122,12 @@ class _Gain:
                 self.T[:, order] @ np.linalg.qr(y[order, None].conj(), mode="complete")[0]
             )
             self.rank += 1
-            self.T, self.directions = self.basis[:, self.rank :], self.basis[:, : self.rank]
+            self.T = self.basis[:, self.rank :]
             if self.rank == len(row):
                 self.oversample()
 
     def oversample(self) -> None:
-        self.oversampling, self.directions = True, self.basis[:, :0]
+        self.oversampling = True
         self._invert()
 
     def _invert(self) -> None:
@@ -133,82 +138,114 @@ class _Gain:
 
 
 class _Scores:
-    """‖x T‖² of this rank's units, each block as of the last time it mattered. Closed units have −∞."""
+    """Upper bounds on the scores of this rank's units, and of blocks of them. Closed units have −∞.
 
-    def __init__(
-        self, X: Array, width: int, gain: _Gain, closed: Array | None, weights: Array | None
-    ) -> None:
-        self.X, self.width, self.gain, self.weights = X, width, gain, weights
-        self.size = max(_BLOCK_ENTRIES // (X.shape[1] * width), 16)
-        self.squares = self._per_unit(row_squares(X))
-        self._largest = float(np.nan_to_num(self.squares.max(initial=0), nan=np.inf, posinf=np.inf))
-        if closed is not None:
-            self.squares[closed] = -np.inf
-        starts = np.arange(0, len(self.squares), self.size)
-        self.tops = np.maximum.reduceat(self._weighted(self.squares, slice(None), 0), starts)
-        self.exact_tops = self.tops.copy()
-        self.applied = np.zeros(len(starts), int)  # how many directions each block has seen
+    In smooth modes a block lies close to the chord between its ends. So a block that is scored as a whole
+    also notes how close, and from then on its two ends bound it, since a norm is convex.
+    """
+
+    def __init__(self, X: Array, squares: Array, gain: _Gain, width: int, weights: Array | None) -> None:
+        self.X, self.gain, self.width, self.weights, self.count = X, gain, width, weights, len(squares)
         self.offset = 0
-
-    def largest(self) -> float:
-        return self._largest
+        self.table = self._blocked(self._weighted(squares, slice(None)), -np.inf)
+        self.bounds, self.tops = self.table.reshape(-1), self.table.max(axis=1)
+        self.radii = np.full(len(self.tops), np.inf)
+        self.heaviest = np.ones(len(self.tops)) if weights is None else self._blocked(weights, 0).max(axis=1)
 
     def close(self, units: Any) -> None:
-        self.squares[units] = -np.inf
+        self.bounds[units] = -np.inf
 
     def best(self, layout: Layout, tie: float) -> int | None:
         """The global index of the best open unit."""
         if self.gain.oversampling and not self.offset:
             # The determinant now grows by the factor 1 + ‖x T‖², and the old scores bound nothing.
-            self.offset, self.tops[:], self.exact_tops[:] = 1, np.inf, np.inf
-        best, fresh = -np.inf, []
-        for block in np.argsort(-self.tops).tolist():
-            if self.tops[block] < best * (1 - _SLACK) or self.tops[block] == -np.inf:
-                break
-            best = max(best, self._refresh(block))
-            fresh.append(block)
-        # The few within rounding of the best are scored afresh, so that history does not decide.
-        finalists = [
-            self._finalists(block, best)
-            for block in fresh
-            if -np.inf < self.tops[block] >= best * (1 - _SLACK)
-        ]
-        units, scores = (np.concatenate(part) for part in zip((np.empty(0, int), np.empty(0)), *finalists))
-        best = layout.comm.max(float(scores.max(initial=-np.inf)))
+            self.offset, self.tops[:], self.radii[:] = 1, np.inf, np.inf
+            self.bounds[self.bounds > -np.inf] = np.inf
+        best, visited = self._search()
+        best = layout.comm.max(best)
         if best == -np.inf:
             return None
-        tied = layout.start + units[scores >= best * (1 - tie)]
-        return int(layout.comm.min(int(tied.min(initial=layout.size))))
-
-    def _refresh(self, block: int) -> float:
-        units = slice(block * self.size, (block + 1) * self.size)
-        rows, squares = self.X[units.start * self.width : units.stop * self.width], self.squares[units]
-        pending, T = self.gain.directions[:, self.applied[block] :], self.gain.T
-        self.applied[block] = self.gain.directions.shape[1]
-        top = -1.0
-        if pending.shape[1] < T.shape[1] and self.exact_tops[block] < np.inf:
-            squares -= self._squares(rows, pending)
-            top = self._weighted(squares, units, self.offset).max()
-        if top < _CANCELLATION * self.exact_tops[block]:
-            np.copyto(squares, self._squares(rows, T), where=squares > -np.inf)
-            top = self.exact_tops[block] = self._weighted(squares, units, self.offset).max()
-        self.tops[block] = top
-        return top
-
-    def _finalists(self, block: int, best: float) -> tuple[Array, Array]:
-        here = slice(block * self.size, (block + 1) * self.size)
-        units = here.start + np.flatnonzero(
-            self._weighted(self.squares[here], here, self.offset) >= best * (1 - _SLACK)
+        visited = visited[self.tops[visited] >= best * (1 - tie)]
+        blocks, units = np.nonzero(self.table[visited] >= best * (1 - tie))
+        return int(
+            layout.comm.min(int((layout.start + visited[blocks] * _BLOCK + units).min(initial=layout.size)))
         )
-        rows = self.X[(units[:, None] * self.width + np.arange(self.width)).ravel()]
-        return units, self._weighted(self._squares(rows, self.gain.T), units, self.offset)
 
-    def _squares(self, rows: Array, M: Array) -> Array:
-        return self._per_unit(row_squares(rows @ M))
+    def _search(self) -> tuple[float, Array]:
+        """Visit blocks from the highest bound down, until none can beat the best."""
+        sample = np.arange(0, self.count, 2 * _BLOCK)
+        sample = sample[self.bounds[sample] > -np.inf]
+        self.bounds[sample] = scores = self._weighted(self._squares(sample), sample)
+        np.maximum.at(self.tops, sample // _BLOCK, scores)  # rounding may have raised a score
+        floor = scores.max(initial=-np.inf)
+        waiting = self._contenders(np.flatnonzero(self.tops > -np.inf), floor)
+        self._measure(waiting[self.radii[waiting] == np.inf], floor)
+        self._tighten(waiting[self.radii[waiting] < np.inf])
+        waiting = waiting[np.argsort(-self.tops[waiting])]
+        best, done = -np.inf, 0
+        while len(blocks := self._contenders(waiting[done : done + min(2 * done + 4, 256)], best)):
+            best = max(best, self._visit(np.sort(blocks), max(best, floor)))
+            done += len(blocks)
+        return best, waiting[:done]
 
-    def _per_unit(self, values: Array) -> Array:
-        return values if self.width == 1 else values.reshape(-1, self.width).sum(axis=1)
+    def _contenders(self, blocks: Array, best: float) -> Array:
+        return blocks[self.tops[blocks] >= best * (1 - _SLACK)]
 
-    def _weighted(self, squares: Array, units: Any, offset: int) -> Array:
-        scores = squares + offset if offset else squares
+    def _tighten(self, blocks: Array) -> None:
+        ends = self._squares((blocks[:, None] * _BLOCK + [0, _BLOCK - 1]).ravel())
+        reach = np.sqrt(np.maximum(ends[::2], ends[1::2])) + self.radii[blocks]
+        self.tops[blocks] = np.minimum(self.tops[blocks], (reach**2 + self.offset) * self.heaviest[blocks])
+
+    def _measure(self, blocks: Array, floor: float) -> None:
+        """A projection only shrinks a radius, so a first one can be had without the product with T."""
+        if self.gain.rank and self.gain.T.shape[1] > 16 and not self.offset:
+            even = self.table[blocks, :: _BLOCK // 8].min(axis=1) >= max(_EAGER * floor, 0)
+            for block in blocks[even & ((blocks + 1) * _BLOCK <= self.count)].tolist():
+                rows = self.X[block * _BLOCK * self.width : (block + 1) * _BLOCK * self.width]
+                self.radii[block] = _radius(rows.reshape(_BLOCK, -1))
+
+    def _visit(self, blocks: Array, best: float) -> float:
+        """Rescore the units that might beat `best`, and return the best of these blocks."""
+        wanted = self.table[blocks] >= max(_EAGER * best, 0)
+        whole = wanted.all(axis=1)
+        units = np.flatnonzero(wanted[~whole] if whole.any() else wanted)
+        units = blocks[~whole][units // _BLOCK] * _BLOCK + units % _BLOCK
+        self.bounds[units] = self._weighted(self._squares(units), units)
+        for block in blocks[whole].tolist():
+            here = slice(block * _BLOCK, (block + 1) * _BLOCK)
+            Y = (self.X[here.start * self.width : here.stop * self.width] @ self.gain.T).reshape(_BLOCK, -1)
+            self.bounds[here], self.radii[block] = self._weighted(row_squares(Y), here), _radius(Y)
+        self.tops[blocks] = self.table[blocks].max(axis=1)
+        return float(self.tops[blocks].max(initial=-np.inf))
+
+    def _squares(self, units: Array) -> Array:
+        parts = [row_squares(self._images(units[k : k + 1024])) for k in range(0, len(units), 1024)]
+        return np.concatenate([np.empty(0), *parts])
+
+    def _images(self, units: Array) -> Array:
+        """x T for the given units, with those of a unit's rows side by side."""
+        X, T = self.X, self.gain.T
+        rows = units if self.width == 1 else (units[:, None] * self.width + np.arange(self.width)).ravel()
+        # `take` is the faster, but would copy a matrix that is not in C order.
+        X = (
+            X.take(rows, 0)
+            if X.flags.c_contiguous
+            else X.T.take(rows, 1).T
+            if X.flags.f_contiguous
+            else X[rows]
+        )
+        return (X @ T).reshape(len(units), self.width * T.shape[1])
+
+    def _weighted(self, squares: Array, units: Any) -> Array:
+        scores = squares + self.offset if self.offset else squares
         return scores if self.weights is None else scores * self.weights[units]
+
+    def _blocked(self, values: Array, fill: float) -> Array:
+        return np.pad(values, (0, -self.count % _BLOCK), constant_values=fill).reshape(-1, _BLOCK)
+
+
+def _radius(Y: Array) -> float:
+    """The largest distance of a block's rows from the chord between its first and its last."""
+    gaps = _CHORD @ Y[:: _BLOCK - 1]
+    gaps -= Y
+    return float(np.sqrt(row_squares(gaps).max()))
