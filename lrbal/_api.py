@@ -24,9 +24,7 @@ from lrbal._system import System
 Source = System | Snapshots | Stepper | Balancing
 
 
-def balance(
-    source: Source, rank: int | None = None, *, tol: float | None = None, **options: Any
-) -> Balancing:
+def balance(source: Source, rank: int | None = None, *, tol: float | None = None, **options: Any) -> Balancing:
     """Balance to `rank`, unstable modes included, or to an error bound of `tol` times the largest HSV.
 
     Where a method does not compute the tail, `tol` bounds the first discarded HSV instead. The options:
@@ -97,9 +95,7 @@ def evaluate(
         given = [as_indices(kind, at, 2**53) for kind, at in zip(KINDS, (sensors, actuators))]
         if not any(map(len, given)) or any(len(set(at)) < len(at) for at in given):
             raise InputError("give the indices of some sensors or actuators, each of them once.")
-        request = Request(
-            list(map(len, given)), candidates, (sensor_constraints, actuator_constraints), given=given
-        )
+        request = Request(list(map(len, given)), candidates, (sensor_constraints, actuator_constraints), given=given)
         return _placement(source, request, rank, closed_loop, _settings(options))
 
 
@@ -137,18 +133,14 @@ def _placement(
                 as_indices(KINDS[side], request.given[side], size)
     if closed_loop:
         if not isinstance(source, System):
-            raise InputError(
-                "closed-loop placement needs the system itself, not snapshots or a result; give that."
-            )
+            raise InputError("closed-loop placement needs the system itself, not snapshots or a result; give that.")
         return place_in_closed_loop(
             source, request, order, closed_loop if isinstance(closed_loop, LQG) else LQG(), settings
         )
     balancing = _balance(source, order, settings)
     if request.counts[1] and not balancing.adjoint.shape[1]:
         inputs = balancing._sides[1].port_layout.size
-        message = (
-            f"without adjoint runs, actuators can only be chosen among the {inputs} inputs that were run"
-        )
+        message = f"without adjoint runs, actuators can only be chosen among the {inputs} inputs that were run"
         if request.counts[1] > inputs:
             raise InputError(f"{message}; ask for fewer, or add --adjoint.")
         warn(f"{message}: their indices count the direct runs.")
@@ -165,9 +157,7 @@ def _balance(source: Source, order: Order, settings: methods.Settings) -> Balanc
         rank = unstable + order.stable(source.hsv, unstable, source.error_bound is not None)
         return source._truncated(min(rank, source.rank) if order.at_most_all else rank)
     if settings.method not in ("auto", "snapshots"):
-        raise InputError(
-            f"the {settings.method} method needs matrices, but these are snapshots; leave out --method."
-        )
+        raise InputError(f"the {settings.method} method needs matrices, but these are snapshots; leave out --method.")
     if isinstance(source, Stepper):
         return balance_stepper(source, order, settings)
     stream = source._stream(settings)
@@ -184,7 +174,5 @@ def _settings(options: dict[str, Any]) -> methods.Settings:
 
 def _comm(source: Source) -> Comm:
     if not isinstance(source, Source):
-        raise InputError(
-            f"a {type(source).__name__} is not a system; make one with lrbal.System or lrbal.load."
-        )
+        raise InputError(f"a {type(source).__name__} is not a system; make one with lrbal.System or lrbal.load.")
     return source._sides[0].layout.comm if isinstance(source, Balancing) else source._comm

@@ -44,9 +44,7 @@ def as_coords(value: Any, count: int) -> Array:
     """One row for each point. NaN marks a state that has no position."""
     coords = as_numbers("coords", value)
     if coords.ndim not in (1, 2) or np.iscomplexobj(coords) or np.isinf(coords).any():
-        raise InputError(
-            "coords must be real and finite, with one row for each point; use NaN for no position."
-        )
+        raise InputError("coords must be real and finite, with one row for each point; use NaN for no position.")
     if coords.ndim == 1:
         return coords[:, None]
     return coords.T if coords.shape[1] == count != len(coords) and len(coords) <= 3 else coords
@@ -139,7 +137,7 @@ class System:
 
     @property
     def C(self) -> Any:
-        adjoint = self._ports[1] and self._ports[1].matrix
+        adjoint: Any = self._ports[1] and self._ports[1].matrix
         return None if adjoint is None else adjoint.conj().T
 
     @property
@@ -157,9 +155,7 @@ class System:
             return call and (lambda shift, X, adjoint: call(shift - alpha, X, adjoint))
 
         system = copy.copy(self)
-        system._A, system._solve, system._preconditioner = map(
-            moved, (self._A, self._solve, self._preconditioner)
-        )
+        system._A, system._solve, system._preconditioner = map(moved, (self._A, self._solve, self._preconditioner))
         return system
 
     def __repr__(self) -> str:
@@ -174,9 +170,7 @@ class System:
     def _backend(self, name: str) -> str:
         require_choice("backend", name, BACKENDS)
         if name == "scipy" and self._comm.size > 1:
-            raise InputError(
-                "the scipy backend runs on one rank; use --backend petsc, or run without mpiexec."
-            )
+            raise InputError("the scipy backend runs on one rank; use --backend petsc, or run without mpiexec.")
         if name != "auto":
             return name
         if self._comm.size > 1 or self._from_petsc or "-lrbal_" in os.environ.get("PETSC_OPTIONS", ""):
@@ -203,9 +197,7 @@ class System:
             count = len(as_coords(coords, self.n))
             if not self._states.fits(count):
                 self._port_coords = [
-                    as_coords(coords, count)[port.columns.mine]
-                    if port and port.columns.size == count
-                    else None
+                    as_coords(coords, count)[port.columns.mine] if port and port.columns.size == count else None
                     for port in self._ports
                 ]
                 coords = coords if all(found is None for found in self._port_coords) else None
@@ -232,9 +224,7 @@ class System:
             raise InputError("D is given without B or C; give both, or leave D out.")
         shape = (C.columns.size, B.columns.size)
         if D.shape != shape and not (1 in shape and D.size == max(shape)):
-            raise InputError(
-                f"D has shape {D.shape}; give {shape}, a row for each output and a column for each input."
-            )
+            raise InputError(f"D has shape {D.shape}; give {shape}, a row for each output and a column for each input.")
         return D.reshape(shape)
 
     def _approximation(self, value: Any) -> Any:

@@ -65,9 +65,7 @@ def same_hsv(actual, expected, count, rtol=1e-6):
 
 def response(A, B, C, E, s):
     E = sp.eye_array(A.shape[0]) if E is None else sp.csc_array(E)
-    return dense(C) @ sp.linalg.splu(sp.csc_array(s * E - sp.csc_array(A), dtype=complex)).solve(
-        dense(B) + 0j
-    )
+    return dense(C) @ sp.linalg.splu(sp.csc_array(s * E - sp.csc_array(A), dtype=complex)).solve(dense(B) + 0j)
 
 
 def within_bound(balancing, A, B, C, E, omegas, D=0):
@@ -85,11 +83,7 @@ def convection(nx=12, ny=10, is_complex=False, mass=False, seed=0):
 
     A = sp.csr_array(sp.kronsum(line(ny, 0.1), line(nx, 0.4)))
     B, C = rng.standard_normal((n, 2)), rng.standard_normal((3, n))
-    E = (
-        sp.diags_array([0.2, rng.uniform(1, 2, n), 0.1], offsets=[-1, 0, 1], shape=(n, n)).tocsr()
-        if mass
-        else None
-    )
+    E = sp.diags_array([0.2, rng.uniform(1, 2, n), 0.1], offsets=[-1, 0, 1], shape=(n, n)).tocsr() if mass else None
     if is_complex:
         A = A + 0.5j * sp.diags_array(rng.standard_normal(n))
         B, C = B + 1j * rng.standard_normal(B.shape), C + 1j * rng.standard_normal(C.shape)

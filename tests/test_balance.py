@@ -35,17 +35,10 @@ def test_modes_are_balanced(is_complex, mass, method, backend):
 @pytest.mark.parametrize(
     ("name", "method"),
     [
-        *[
-            (f"slicot/{name}", method)
-            for name in ("CDplayer", "build", "heat-cont")
-            for method in ("auto", "adi")
-        ],
+        *[(f"slicot/{name}", method) for name in ("CDplayer", "build", "heat-cont") for method in ("auto", "adi")],
         ("slicot/iss", "auto"),
         ("rail/rail_1357", "auto"),
-        *[
-            pytest.param(name, "adi", marks=slow)
-            for name in ("slicot/iss", "rail/rail_79841", "power/bips98_606")
-        ],
+        *[pytest.param(name, "adi", marks=slow) for name in ("slicot/iss", "rail/rail_79841", "power/bips98_606")],
         *[pytest.param(f"wake/cylinder_wake_re{number}", "auto", marks=slow) for number in (60, 100)],
     ],
 )
@@ -73,9 +66,7 @@ def test_complex_ginzburg_landau(method, backend):
 
 
 def test_penzl(backend):
-    A = sp.block_diag(
-        [*([[-1, w], [-w, -1]] for w in (100, 200, 400)), sp.diags_array(-np.arange(1.0, 1001))]
-    )
+    A = sp.block_diag([*([[-1, w], [-w, -1]] for w in (100, 200, 400)), sp.diags_array(-np.arange(1.0, 1001))])
     B = np.r_[np.full(6, 10.0), np.ones(1000)]
     # In the eigenbasis both gramians are Cauchy matrices.
     poles = np.r_[[-1 + sign * 1j * w for w in (100, 200, 400) for sign in (1, -1)], -np.arange(1.0, 1001)]
@@ -106,9 +97,7 @@ def test_zero_and_repeated_inputs(method):
 @pytest.mark.parametrize("scale", [2, 1e-12, 1e12])
 def test_scaling_the_equations_changes_nothing(method, scale):
     A, B, C, _ = convection()
-    found = lrbal.balance(
-        lrbal.System(scale * A, scale * B, C, E=scale * sp.eye_array(120)), 5, method=method
-    )
+    found = lrbal.balance(lrbal.System(scale * A, scale * B, C, E=scale * sp.eye_array(120)), 5, method=method)
     same_hsv(found.hsv, dense_hsv(A, B, C), 5)
 
 

@@ -73,7 +73,8 @@ def test_doctor_advises_on_a_poor_installation():
     assert not advice(poor | {"blas": blas, "petsc": {"solvers": ["mumps"], "scalars": "complex"}}, ["avx2"])
 
 
-LAYERS = "_base _parallel _backends _storage _system _gramians _balancing _selection _control models _plots _io _api __init__ _cli __main__"
+LAYERS = """_base _parallel _backends _storage _system _gramians _balancing _selection _control models _plots _io
+_api __init__ _cli __main__"""
 
 
 def test_imports_point_down_the_layers():

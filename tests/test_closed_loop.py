@@ -48,15 +48,11 @@ def test_the_papers_table(pairs, collocated, separate):
 def test_refinement_reaches_the_published_optimum():
     found = lrbal.place(lrbal.models.chen_rowley(), 1, 1, closed_loop=True, refine=True)
     assert found.h2 <= 46.14
-    np.testing.assert_allclose(
-        [found.actuator_coords[0, 0], found.sensor_coords[0, 0]], [-1.03, 0.98], atol=0.03
-    )
+    np.testing.assert_allclose([found.actuator_coords[0, 0], found.sensor_coords[0, 0]], [-1.03, 0.98], atol=0.03)
     assert (found.actuators[0], found.sensors[0]) == (48, 51)
 
 
-@pytest.mark.parametrize(
-    "make", [lambda: lrbal.models.chen_rowley(30), lambda: lrbal.models.ginzburg_landau_2d(9, 5)]
-)
+@pytest.mark.parametrize("make", [lambda: lrbal.models.chen_rowley(30), lambda: lrbal.models.ginzburg_landau_2d(9, 5)])
 def test_gradient_against_finite_differences(make):
     system, settings = make(), methods.Settings()
     system._kernels.width = 0.4 if system.coords.shape[1] == 1 else 6.0
@@ -124,10 +120,7 @@ def test_exchange_lowers_h2_within_the_constraints():
     start, found = (lrbal.place(system, 2, 1, refine=refine, **options) for refine in (False, True))
     assert found.h2 < start.h2
     assert found.sensors[0] == 4 and found.sensors[1] % 2 == 0 and found.actuators[0] not in found.sensors
-    assert (
-        lrbal.evaluate(system, found.sensors, found.actuators, candidates="states", closed_loop=True).h2
-        == found.h2
-    )
+    assert lrbal.evaluate(system, found.sensors, found.actuators, candidates="states", closed_loop=True).h2 == found.h2
 
 
 @pytest.mark.parametrize("method", ["dense", "matrix-free"])
@@ -152,13 +145,11 @@ def test_places_that_cannot_stabilise_are_reported(method, folder):
 def rightmost_of_loop(system, B, C, controller, targets):
     A, E = (sp.vstack(WORLD.allgather(M)) for M in (system.A, system.E))
     B, C, K = sp.csr_array(B), sp.csr_array(C), controller
-    loop = sp.block_array(
-        [[A, B @ sp.csr_array(K.C)], [sp.csr_array(K.B) @ C, K.A]]
-    ).tocsc() + 0j * sp.eye_array(system.n + len(K.A))
-    mass = sp.block_diag([E, sp.eye_array(len(K.A))]).tocsc().astype(complex)
-    return max(
-        sla.eigs(loop, 4, mass, sigma=s, v0=np.ones(loop.shape[0]), tol=1e-6)[0].real.max() for s in targets
+    loop = sp.block_array([[A, B @ sp.csr_array(K.C)], [sp.csr_array(K.B) @ C, K.A]]).tocsc() + 0j * sp.eye_array(
+        system.n + len(K.A)
     )
+    mass = sp.block_diag([E, sp.eye_array(len(K.A))]).tocsc().astype(complex)
+    return max(sla.eigs(loop, 4, mass, sigma=s, v0=np.ones(loop.shape[0]), tol=1e-6)[0].real.max() for s in targets)
 
 
 def test_large_scale_path_gives_the_dense_reference(backend):
@@ -170,9 +161,7 @@ def test_large_scale_path_gives_the_dense_reference(backend):
     expected = np.array([-6.58, -3.21, -0.09, 3.02, 6.41])
     assert min(abs(np.sort(sign * found.sensor_coords[:, 0]) - expected).max() for sign in (1, -1)) < 0.1
     x = whole(system.coords)
-    B, C = (
-        np.exp(-((x - at.T) ** 2) / 0.32).round(14) for at in (found.actuator_coords, found.sensor_coords)
-    )
+    B, C = (np.exp(-((x - at.T) ** 2) / 0.32).round(14) for at in (found.actuator_coords, found.sensor_coords))
     assert rightmost_of_loop(system, B, C.T * (x[1] - x[0]), found.controller, [0.1 - 0.65j, 0.1]) < 0
 
 

@@ -94,9 +94,7 @@ def test_kills_at_random_moments_lose_nothing(kind, kills, mpi, tmp_path):
     arguments = ["place", *job(kind, tmp_path), "--rank", 3, "--candidates", "states"]
     expected, rng = run_json(*arguments), np.random.default_rng(0)
     # Saving at every step puts many of the kills in the middle of a save.
-    eager = (
-        "import sys; from lrbal._storage import checkpoint as c; c._SHORTEST_INTERVAL = c._WORK_PER_SAVE = 0"
-    )
+    eager = "import sys; from lrbal._storage import checkpoint as c; c._SHORTEST_INTERVAL = c._WORK_PER_SAVE = 0"
     command = ["-c", f"{eager}; from lrbal._cli.main import main; sys.exit(main())"]
     arguments += ["--json", "--checkpoint", tmp_path / "saved"]
     for k in range(kills):
@@ -116,9 +114,7 @@ def test_kills_at_random_moments_lose_nothing(kind, kills, mpi, tmp_path):
 @launches
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_signals_save_and_exit(number, mpi, tmp_path):
-    process = mpi(
-        1, "-m", "lrbal", "reduce", "ginzburg-landau:n=50000", "--rank", 5, "--checkpoint", tmp_path
-    )
+    process = mpi(1, "-m", "lrbal", "reduce", "ginzburg-landau:n=50000", "--rank", 5, "--checkpoint", tmp_path)
     wait_for_a_save(process, tmp_path)
     sent = time.time_ns()
     process.send_signal(number)
@@ -209,9 +205,7 @@ def test_ranks_that_wait_for_a_failed_one_are_ended(mpi):
 @launches
 @pytest.mark.parametrize("missing", ["mpi4py", "petsc4py"])
 def test_mpiexec_without_its_libraries_says_so(missing, mpi, tmp_path):
-    script = (
-        f"import sys; sys.modules['{missing}'] = None; from lrbal._cli.main import main; sys.exit(main())"
-    )
+    script = f"import sys; sys.modules['{missing}'] = None; from lrbal._cli.main import main; sys.exit(main())"
     status, out, err = finish(mpi(2, "-c", script, "reduce", "random", "--rank", 2, "--out", tmp_path), 30)
     assert (status, out, os.listdir(tmp_path)) == (2, "", [])
     assert err.count("lrbal: error") == 1 and missing in err
@@ -253,7 +247,4 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     assert (tmp_path / "site/lrbal/py.typed").exists()
     script = "import lrbal; print(lrbal.__file__, *lrbal.place(lrbal.models.random(), 3).sensors)"
     path, *sensors = call("-c", script, cwd=tmp_path / "site").stdout.decode().split()
-    assert (
-        str(tmp_path) in path
-        and list(map(int, sensors)) == lrbal.place(lrbal.models.random(), 3).sensors.tolist()
-    )
+    assert str(tmp_path) in path and list(map(int, sensors)) == lrbal.place(lrbal.models.random(), 3).sensors.tolist()

@@ -66,9 +66,7 @@ WRITERS = {
     ),
     "model.h5": write_hdf5,
     "mtx": each(lambda path, name, M: scipy.io.mmwrite(path / f"{name}.mtx", M)),
-    "numpy": each(
-        lambda path, name, M: (sp.save_npz if sp.issparse(M) else np.save)(path / f"flow_{name}", M)
-    ),
+    "numpy": each(lambda path, name, M: (sp.save_npz if sp.issparse(M) else np.save)(path / f"flow_{name}", M)),
     "petsc32": each(lambda path, name, M: (path / f"flow.{name}").write_bytes(petsc_bytes(M))),
     "petsc64": each(lambda path, name, M: (path / f"{name}.bin").write_bytes(petsc_bytes(M, ">i8"))),
 }
@@ -92,19 +90,13 @@ def test_names_vectors_and_integer_types(folder):
             {"K": K, "M": sp.eye_array(70, dtype=bool), "b": b, "C": b[:, None] * np.uint8(200)},
         )
     )
-    assert_is(
-        lrbal.load(folder / "m.mat", names={"A": "K", "e": "M"}), K, b[:, None], 200 * b[None], np.eye(70)
-    )
+    assert_is(lrbal.load(folder / "m.mat", names={"A": "K", "e": "M"}), K, b[:, None], 200 * b[None], np.eye(70))
     assert run_json("info", folder / "m.mat", "--names", "A=K,C=")["outputs"] is None
-    assert (
-        "no C, so the system is observed everywhere" in run("info", folder / "m.mat", "--names", "A=K,C=")[2]
-    )
+    assert "no C, so the system is observed everywhere" in run("info", folder / "m.mat", "--names", "A=K,C=")[2]
 
 
 def test_big_endian_matlab_file():
-    path = os.path.join(
-        os.path.dirname(scipy.io.matlab.__file__), "tests", "data", "testsparsecomplex_6.1_SOL2.mat"
-    )
+    path = os.path.join(os.path.dirname(scipy.io.matlab.__file__), "tests", "data", "testsparsecomplex_6.1_SOL2.mat")
     expected = np.zeros((3, 5), complex)
     expected[0], expected[:, 0], expected[0, 0] = range(1, 6), range(1, 4), 1 + 1j
     assert np.array_equal(formats.read_array(path)[0], expected)
@@ -154,10 +146,7 @@ def test_public_files_that_hold_systems(data):
     close(whole(lrbal.load(data / "formats/build_mtx").A), dense(of("slicot/build.mat")[0]), 1e-6)
     M, D, K, B, C = map(dense, of("formats/LF10.mat", "MDKBC"))
     beam = lrbal.balance(lrbal.load(data / "formats/LF10.mat"), 8)
-    assert (
-        abs(beam.reduced().response(3.0) - C @ la.solve(K + 3j * D - 9 * M, B)).item()
-        <= beam.error_bound + 1e-13
-    )
+    assert abs(beam.reduced().response(3.0) - C @ la.solve(K + 3j * D - 9 * M, B)).item() <= beam.error_bound + 1e-13
     twins = [whole(lrbal.load(path).A) for path in sorted((data / "formats/petsc").glob("n*"))]
     assert np.array_equal(twins[0], twins[1]) and np.iscomplexobj(twins[0])
     assert np.array_equal(twins[3], twins[4]) and np.allclose(twins[2], twins[3]) and twins[3].any()
@@ -285,9 +274,7 @@ def test_parsers_survive_damage(tmp_path, sample, edits):
 
 def test_false_headers_and_pickles_are_refused(tmp_path):
     with open(tmp_path / "big.npy", "wb") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
-        )
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)})
     (tmp_path / "big.petsc").write_bytes(struct.pack(">4i", 1211216, 2**30, 2**30, 2**30))
     with h5py.File(tmp_path / "big.h5", "w") as file:
         file.create_dataset("A", (10**6, 10**6), float, chunks=(10, 10))
@@ -312,9 +299,7 @@ def test_results_are_written_and_reopened(folder):
 
     def write():
         scipy.io.savemat(folder / "m.mat", {"A": A, "B": B, "C": C, "E": E})
-        (folder / "xy.csv").write_text(
-            "\n".join(f"{name},{k // 10}.0,{k % 10}" for k, name in enumerate(labels))
-        )
+        (folder / "xy.csv").write_text("\n".join(f"{name},{k // 10}.0,{k % 10}" for k, name in enumerate(labels)))
         (folder / "allow.txt").write_text(",".join(map(str, range(60))))
 
     on_root(write)
@@ -337,8 +322,7 @@ def test_results_are_written_and_reopened(folder):
     assert [row["label"] for row in rows[:2]] == ["'=1+1", labels[first["sensors"][1]]]
     same_hsv(lrbal.balance(lrbal.load(folder / "out/reduced.mat"), 6).hsv, dense_hsv(A, B, C, E), 6)
     again, fresh = (
-        run_json("place", *s, "--sensors", 4, *common, "--refine")
-        for s in ([folder / "out/result.h5"], source)
+        run_json("place", *s, "--sensors", 4, *common, "--refine") for s in ([folder / "out/result.h5"], source)
     )
     for key in ("sensors", "sensor_coords", "sensor_labels", "rank"):
         assert again[key] == fresh[key]
@@ -375,9 +359,7 @@ def test_a_newer_format_is_refused(folder):
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full")
 @pytest.mark.parametrize("name", ["result.h5", "reduced.mat", "summary.png"])
 def test_a_full_disk_leaves_the_old_file(name, folder):
-    on_root(
-        lambda: ((folder / name).write_text("old"), (folder / f".partial-{name}").symlink_to("/dev/full"))
-    )
+    on_root(lambda: ((folder / name).write_text("old"), (folder / f".partial-{name}").symlink_to("/dev/full")))
     status, _, err = run("reduce", "random", "--rank", 2, "--out", folder)
     assert status == 2 and f"cannot write {folder / name}" in err
     WORLD.sum(0)

@@ -34,9 +34,7 @@ def eigenvalue(mu0, quanta):
 )
 def test_models_have_the_analytic_eigenvalues(make, expected, error):
     A = sp.vstack(WORLD.allgather(make().A)).tocsc()
-    found = sla.eigs(
-        A, len(expected), sigma=expected[0] + 0.02, v0=np.ones(A.shape[0]), return_eigenvectors=False
-    )
+    found = sla.eigs(A, len(expected), sigma=expected[0] + 0.02, v0=np.ones(A.shape[0]), return_eigenvectors=False)
     assert abs(np.sort_complex(found) - np.sort_complex(expected)).max() < error
 
 
@@ -229,9 +227,7 @@ def test_wrong_user_functions_are_caught():
         lrbal.System(sla.LinearOperator(A.shape, lambda x: A @ x, lambda x: A @ x))
     with pytest.raises(lrbal.InputError, match="rmatvec"):
         lrbal.System(sla.LinearOperator(A.shape, lambda x: A @ x))
-    system = lrbal.System(
-        A, B, C, solve=lambda shift, X, adjoint: la.solve(dense(A) + shift * np.eye(120), X)
-    )
+    system = lrbal.System(A, B, C, solve=lambda shift, X, adjoint: la.solve(dense(A) + shift * np.eye(120), X))
     with pytest.raises(lrbal.InputError, match="adjoint=True"):
         lrbal.balance(system, 2, method="adi")
     system = lrbal.System(

@@ -65,9 +65,7 @@ def test_shell_mat(PETSc, preconditioned):
 
     shell = PETSc.Mat().createPython(mat.getSizes(), Context())
     shell.setUp()
-    found = lrbal.balance(
-        lrbal.System(shell, B, C, preconditioner=mat if preconditioned else None), 3, method="adi"
-    )
+    found = lrbal.balance(lrbal.System(shell, B, C, preconditioner=mat if preconditioned else None), 3, method="adi")
     same_hsv(found.hsv, dense_hsv(A, B, C), 3)
     Context.multTranspose = Context.mult
     with pytest.raises(lrbal.InputError, match="adjoint of A is wrong"):

@@ -36,14 +36,10 @@ def small_system(seed, n=16, comm=None):
     return lrbal.System(A, B, C, coords=coords, comm=comm), (A, B, C), coords
 
 
-@given(
-    seeds, st.integers(1, 12), st.sampled_from([12, 300, 30_000]), st.booleans(), st.sampled_from([0, 6, 25])
-)
+@given(seeds, st.integers(1, 12), st.sampled_from([12, 300, 30_000]), st.booleans(), st.sampled_from([0, 6, 25]))
 def test_pivots_are_lapacks(seed, columns, rows, is_complex, decades):
     rng = np.random.default_rng(seed)
-    X = rng.standard_normal((rows, columns)) + (
-        1j * rng.standard_normal((rows, columns)) if is_complex else 0
-    )
+    X = rng.standard_normal((rows, columns)) + (1j * rng.standard_normal((rows, columns)) if is_complex else 0)
     X = np.asarray(X * np.logspace(0, -decades, columns), order="CF"[seed % 2])
     copy = X.copy()
     assert distributed_pivots(X, columns, seed) == lapack_pivots(X, columns)
@@ -113,11 +109,7 @@ def test_no_constraint_is_broken_on_any_number_of_ranks(seed, count, refine, pri
         "separate": True,
     }
     found = lrbal.place(system, count, 2, **options)
-    assert (
-        len(set(found.sensors)) == count
-        and set(found.sensors) <= set(allowed)
-        and found.sensors[0] == allowed[0]
-    )
+    assert len(set(found.sensors)) == count and set(found.sensors) <= set(allowed) and found.sensors[0] == allowed[0]
     assert not set(found.sensors) & set(found.actuators)
     assert all(la.norm(a - b) >= distance for a, b in itertools.combinations(coords[found.sensors], 2))
     alone = lrbal.place(small_system(seed, 30, Comm())[0], count, 2, **options)
@@ -155,11 +147,7 @@ def test_no_swap_improves_on_refinement(seed, width, priced):
 
     assert len(chosen) == 3 and len(found.sensors) == 3 * width
     assert objective(chosen) >= objective(set(groups[plain.sensors])) - 1e-9
-    assert all(
-        objective(chosen - {i} | {j}) <= objective(chosen) + 1e-8
-        for i in chosen
-        for j in set(groups) - chosen
-    )
+    assert all(objective(chosen - {i} | {j}) <= objective(chosen) + 1e-8 for i in chosen for j in set(groups) - chosen)
 
 
 def test_refinement_with_more_places_than_the_gramian_has_rank():
@@ -174,9 +162,7 @@ def test_refinement_with_more_places_than_the_gramian_has_rank():
     chosen = set(found.sensors)
     assert found.sensor_evidence.logdet == pytest.approx(objective(chosen))
     assert all(
-        objective(chosen - {i} | {j}) <= objective(chosen) + 1e-8
-        for i in chosen
-        for j in set(range(40)) - chosen
+        objective(chosen - {i} | {j}) <= objective(chosen) + 1e-8 for i in chosen for j in set(range(40)) - chosen
     )
 
 
@@ -185,9 +171,7 @@ def test_percentile_agrees_with_counting():
     P = gramians(*matrices)[0]
     values = np.array([logdet(P, rows) for rows in itertools.combinations(range(12), 3)])
     found = lrbal.evaluate(system, [0, 4, 7], candidates="states")
-    assert found.sensor_evidence.percentile == pytest.approx(
-        100 * np.mean(values < logdet(P, [0, 4, 7])), abs=10
-    )
+    assert found.sensor_evidence.percentile == pytest.approx(100 * np.mean(values < logdet(P, [0, 4, 7])), abs=10)
     assert found.sensor_evidence.logdet_bound is None and found.actuator_evidence is None
 
 

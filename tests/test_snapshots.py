@@ -129,9 +129,7 @@ def write_h5(path, X, matlab=False):
 
 def write_vecs(path, X):
     scalar = ">c16" if np.iscomplexobj(X) else ">f8"
-    path.write_bytes(
-        b"".join(struct.pack(">ii", 1211214, 24) + x.astype(scalar).tobytes() for x in X.reshape(-1, 24))
-    )
+    path.write_bytes(b"".join(struct.pack(">ii", 1211214, 24) + x.astype(scalar).tobytes() for x in X.reshape(-1, 24)))
 
 
 def write_npy(path, X):
@@ -215,9 +213,7 @@ def test_faulty_data_are_named(fault, message, folder):
         "missing": lambda: (paths[0][0] / "u_10.npy").unlink(),
     }
     on_root(damage.get(fault, lambda: None))
-    status, _, err = run(
-        "place", "--direct", *paths[0], "--adjoint", *paths[1], "--step", 0.05, "--sensors", 2
-    )
+    status, _, err = run("place", "--direct", *paths[0], "--adjoint", *paths[1], "--step", 0.05, "--sensors", 2)
     assert status == 2 and message in err
 
 
@@ -268,6 +264,4 @@ def test_the_users_own_stepper(shift, everywhere, is_complex):
     np.testing.assert_allclose(found.unstable, exact.unstable, rtol=1e-7)
     same_hsv(found.hsv, exact.hsv, 4, 2e-3)
     close(found.reduced().response(0.3), exact.reduced().response(0.3), 2e-3)
-    same_hsv(
-        lrbal.balance(lrbal.System(A, B, C, weights=weights), 6, method="snapshots").hsv, exact.hsv, 4, 1e-5
-    )
+    same_hsv(lrbal.balance(lrbal.System(A, B, C, weights=weights), 6, method="snapshots").hsv, exact.hsv, 4, 1e-5)

@@ -49,9 +49,7 @@ class AlgebraicPart:
             raise self._refusal() from None
         self.finite -= self.index * equations
         if self.finite == 0:
-            raise InputError(
-                "the system has only algebraic equations, so there is nothing to balance; check E."
-            )
+            raise InputError("the system has only algebraic equations, so there is nothing to balance; check E.")
 
     def project(self, R: Array, adjoint: bool = False) -> Array:
         """The part of a right-hand side that drives the differential equations."""
@@ -61,12 +59,8 @@ class AlgebraicPart:
         """What the algebraic equations add to D, on every rank."""
         blocks, outputs = [], C_adjoint.columns
         for first in range(0, B.columns.size, 32):
-            _, static, derivative = self._split(
-                B.take(np.arange(first, min(first + 32, B.columns.size))), False
-            )
-            improper, possible = (
-                tall.norm(C_adjoint(X, True), self.comm) for X in (derivative, abs(derivative))
-            )
+            _, static, derivative = self._split(B.take(np.arange(first, min(first + 32, B.columns.size))), False)
+            improper, possible = (tall.norm(C_adjoint(X, True), self.comm) for X in (derivative, abs(derivative)))
             if improper > 1e-10 * possible:
                 raise InputError(
                     "an output depends on the derivative of an input (B enters the constraint and C reads its "

@@ -55,9 +55,7 @@ def weight(name: str, value: Any, states: Layout) -> Operator:
         if comm.all(value.ndim < 2 or 1 in value.shape):
             diagonal = states.take(value.ravel(), name)
             if np.iscomplexobj(diagonal) or comm.any(np.any(diagonal < 0)) or not comm.any(diagonal.any()):
-                raise InputError(
-                    f"{name} has negative or complex entries, or only zeros; give positive ones."
-                )
+                raise InputError(f"{name} has negative or complex entries, or only zeros; give positive ones.")
             return Diagonal(states, diagonal)
     M = square(name, value, states)
     x = states.random(2, seed=2)
@@ -77,9 +75,7 @@ def port(name: str, value: Any, states: Layout, transposed: bool) -> Operator:
             raise _misfit(name, M, wanted, states)
         return adjoint_of(M) if transposed else M
     given = _entries(name, value, comm)
-    if given.ndim == 1 or (
-        given.ndim == 2 and given.shape[not transposed] == states.size > 1 == min(given.shape)
-    ):
+    if given.ndim == 1 or (given.ndim == 2 and given.shape[not transposed] == states.size > 1 == min(given.shape)):
         M = given.reshape(-1, 1)  # a vector may be a row or a column
     else:
         M = given.T if transposed else given

@@ -161,9 +161,7 @@ class Diagonal(Sparse):
 class Function(Operator):
     """An operator without entries."""
 
-    def __init__(
-        self, apply: Callable[[Array, bool], Array], rows: Layout, columns: Layout, is_complex: bool
-    ):
+    def __init__(self, apply: Callable[[Array, bool], Array], rows: Layout, columns: Layout, is_complex: bool):
         super().__init__(rows, columns, is_complex)
         self._apply = apply
 

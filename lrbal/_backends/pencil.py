@@ -77,9 +77,7 @@ class Pencil:
             return self._track(factor)
         approximation: Any = self._preconditioner
         if isinstance(approximation, Operator):
-            approximation = add(
-                approximation, shift, self.E if isinstance(self.E, Sparse) else Diagonal(self.layout)
-            )
+            approximation = add(approximation, shift, self.E if isinstance(self.E, Sparse) else Diagonal(self.layout))
         elif approximation is not None:
             approximation = Factor(self._wrap("preconditioner", approximation, shift, M), M.is_complex).solve
         return self._track(self._backend.krylov(M, approximation))
@@ -90,9 +88,7 @@ class Pencil:
             return self._track(self._backend.krylov(M, None))
         diagonal = M.matrix.diagonal(self.layout.start)
         if self.comm.all(np.count_nonzero(diagonal) == np.count_nonzero(M.matrix.data) == self.layout.local):
-            sign = int(self.comm.all(np.all(diagonal.real > 0))) - int(
-                self.comm.all(np.all(diagonal.real < 0))
-            )
+            sign = int(self.comm.all(np.all(diagonal.real > 0))) - int(self.comm.all(np.all(diagonal.real < 0)))
             return Factor(Diagonal(self.layout, 1 / diagonal), M.is_complex, sign=lambda: sign)
         return self._factor(M.matrix, self._solvers_for(M.matrix), M.is_hermitian, alone=True)
 
@@ -104,16 +100,11 @@ class Pencil:
 
     def _teams(self) -> list[Solver]:
         """Two teams of ranks, once a first factorisation has shown that there is ample room for two."""
-        if (
-            not self._team_solvers
-            and self.comm.size % 2 == 0
-            and len(self._shifted) == 1
-            and self._factor_bytes
-        ):
-            if 8 * self._factor_bytes < self.comm.memory():
-                self._shifted[0].close()
-                self._team_solvers = [Teams(self.layout, self._backend.SparseSolver)]
-                self._solvers += self._team_solvers
+        possible = self.comm.size % 2 == 0 and len(self._shifted) == 1 and self._factor_bytes > 0
+        if possible and not self._team_solvers and 8 * self._factor_bytes < self.comm.memory():
+            self._shifted[0].close()
+            self._team_solvers = [Teams(self.layout, self._backend.SparseSolver)]
+            self._solvers += self._team_solvers
         return self._team_solvers
 
     def _solvers_for(self, pattern: sp.csr_array) -> list[Solver]:
@@ -123,9 +114,7 @@ class Pencil:
         self._solvers += solvers
         return solvers
 
-    def _factor(
-        self, matrix: sp.csr_array, solvers: list[Solver], hermitian: bool, alone: bool = False
-    ) -> Factor:
+    def _factor(self, matrix: sp.csr_array, solvers: list[Solver], hermitian: bool, alone: bool = False) -> Factor:
         M = Sparse(matrix, self.layout, self.layout)
         for solver in solvers:
             factor = None
@@ -177,9 +166,7 @@ class Pencil:
                 )
 
 
-def dominant_eigenpairs(
-    apply: Map, start: Array, count: int, layout: Layout, backend: str
-) -> tuple[Array, Array]:
+def dominant_eigenpairs(apply: Map, start: Array, count: int, layout: Layout, backend: str) -> tuple[Array, Array]:
     """Up to about `count` largest eigenvalues of a map, in falling order, and their vectors. Collective."""
     comm = layout.comm
     if layout.size <= 2 * count + 20:

@@ -46,9 +46,7 @@ class SparseSolver:
         ksp = options.getString("ksp_type", "preonly")
         pc = options.getString("pc_type", "lu" if ksp == "preonly" else "default")
         package = options.getString("pc_factor_mat_solver_type", "mumps")
-        self._mumps = (ksp, pc, package) == ("preonly", "lu", "mumps") and PETSc.Sys.hasExternalPackage(
-            "mumps"
-        )
+        self._mumps = (ksp, pc, package) == ("preonly", "lu", "mumps") and PETSc.Sys.hasExternalPackage("mumps")
         self._direct = ksp == "preonly" and pc in ("lu", "cholesky")
         self.name = "MUMPS" if self._mumps else f"PETSc {ksp} with {pc}"
         self.cost = 15.0 if self._direct else 2.0
@@ -223,9 +221,7 @@ def krylov(M: Operator, approximation: Sparse | Solve | None, direct: bool = Fal
             solvers.popitem()[1].destroy()
 
     entries = M.comm.sum(approximation.matrix.nnz) if isinstance(approximation, Sparse) else 0
-    nbytes = (
-        2 * space.block * np.dtype(PETSc.ScalarType).itemsize * (5 * space.block * entries + 30 * M.rows.size)
-    )
+    nbytes = 2 * space.block * np.dtype(PETSc.ScalarType).itemsize * (5 * space.block * entries + 30 * M.rows.size)
     return Factor(solve, M.is_complex, int(nbytes), exact=direct, close=close)
 
 
@@ -252,9 +248,7 @@ def dominant_vectors(apply: Map, start: Array, count: int, layout: Layout) -> Ar
     space = Space(layout, True)
     found = [np.empty((layout.local, 0), complex)]
     first = space.vector(space.encode(start)[:, 0].copy())
-    with owned(
-        SLEPc.EPS().create(space.comm), space.shell(apply), first, first.copy(), first.copy()
-    ) as objects:
+    with owned(SLEPc.EPS().create(space.comm), space.shell(apply), first, first.copy(), first.copy()) as objects:
         eps, mat, _, real, imaginary = objects
         eps.setOptionsPrefix(PREFIX)
         eps.setOperators(mat)

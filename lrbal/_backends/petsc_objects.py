@@ -44,9 +44,7 @@ class Space:
         self.sizes = (self.block * layout.local, self.block * layout.size)
         self.comm = PETSc.COMM_SELF if layout.comm.size == 1 else layout.comm.mpi
         if self.sizes[1] > np.iinfo(PETSc.IntType).max:
-            raise InputError(
-                f"{layout.size} states are too many for this PETSc; use one with 64-bit indices."
-            )
+            raise InputError(f"{layout.size} states are too many for this PETSc; use one with 64-bit indices.")
         machine.share_cores(layout.comm.neighbours)  # PETSc brings a BLAS of its own
 
     def encode(self, X: Array) -> Array:
@@ -122,9 +120,7 @@ def read(name: str, mat: Any, comm: Comm) -> tuple[sp.csr_array, Layout, Layout]
     if not isinstance(mat, PETSc.Mat):
         raise InputError(f"{name} is a PETSc {type(mat).__name__}; give a Mat, or for a Vec its .array.")
     if mat.getComm().getSize() != comm.size:
-        raise InputError(
-            f"{name} lives on another communicator than the system; create them on the same one."
-        )
+        raise InputError(f"{name} lives on another communicator than the system; create them on the same one.")
     rows, columns = (Layout.of(local, comm) for local in mat.getLocalSize())
     kind = mat.getType()
     if "aij" not in kind and "dense" not in kind:

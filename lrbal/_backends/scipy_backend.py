@@ -62,8 +62,7 @@ def krylov(M: Operator, approximation: Sparse | Solve | None) -> Factor:
         y, failed = sla.gmres(operator, b, rtol=KRYLOV_TOLERANCE, restart=min(n, 200), maxiter=25)
         if failed:
             raise ConvergenceError(
-                "GMRES did not converge on a shifted system. Give System a better preconditioner, "
-                "or your own solve."
+                "GMRES did not converge on a shifted system. Give System a better preconditioner, or your own solve."
             )
         return lift(y)
 

@@ -38,9 +38,7 @@ def balance_responses(
     count = order.kept(hsv, known, False)
     width, sides = min(count + _SPARE_MODES, len(hsv)), 2 if data.runs[1] else 1
     vectors = [np.array(X[:, :width], stream.dtype) for X in (V, U)[:sides]]
-    roots = [
-        np.tile(np.sqrt(data.quadrature(side == 1)), len(data.runs[side]))[:, None] for side in range(sides)
-    ]
+    roots = [np.tile(np.sqrt(data.quadrature(side == 1)), len(data.runs[side]))[:, None] for side in range(sides)]
     factors = stream.combine("modes", [w * X for w, X in zip(roots, vectors)], dict(zip("VU", vectors)))
 
     scales = hsv[:count]
@@ -58,42 +56,31 @@ def balance_responses(
     A, starts = comm.decide(lambda: _state_matrix(data, series[0])), [a[:, 0].T for a in series]
     eigenvalues = np.empty(0, complex)
     if unstable is not None:
-        eigenvalues = np.array(
-            sorted(np.linalg.eigvals(unstable.A), key=lambda z: (-z.real, -z.imag)), complex
-        )
+        eigenvalues = np.array(sorted(np.linalg.eigvals(unstable.A), key=lambda z: (-z.real, -z.imag)), complex)
         A = np.block([[unstable.A, np.zeros((known, count))], [np.zeros((count, known)), A]])
         scales = np.r_[unstable.scales, scales]
         modes = [np.hstack(pair) for pair in zip(unstable.modes, modes)]
         factors = [np.hstack([X * np.sqrt(unstable.scales), Z]) for X, Z in zip(unstable.modes, factors)]
-        starts = [
-            np.vstack([a, b]) if a.shape[1] == b.shape[1] else a
-            for a, b in zip(unstable.coefficients, starts)
-        ]
+        starts = [np.vstack([a, b]) if a.shape[1] == b.shape[1] else a for a, b in zip(unstable.coefficients, starts)]
 
     def side(adjoint: int) -> Side:
         """Sensors and the outputs, or actuators and the inputs."""
         everywhere = (
-            None
-            if adjoint >= sides
-            else Candidates(states, modes[adjoint], factors[adjoint], data.geometry.coords)
+            None if adjoint >= sides else Candidates(states, modes[adjoint], factors[adjoint], data.geometry.coords)
         )
         if everywhere and not adjoint and (sides == 1 or projected):
             return Side(modes[0], states, modes[0], states, {"io": everywhere, "states": everywhere})
         port = starts[1 - adjoint].conj().T
         layout = Layout.even(len(port), comm)
         if everywhere:
-            return Side(
-                modes[adjoint], states, port[layout.mine], layout, {"io": everywhere, "states": everywhere}
-            )
+            return Side(modes[adjoint], states, port[layout.mine], layout, {"io": everywhere, "states": everywhere})
         # Without adjoint runs only the inputs that were run can be judged.
         factor = (V[:: data.count(False), :width] * hsv[:width] / roots[0][0])[layout.mine]
         inputs = Candidates(layout, port[layout.mine], factor)
         return Side(modes[0][:, :0], states, inputs.modes, layout, {"io": inputs, "states": inputs})
 
     backend = "petsc" if comm.size > 1 else "scipy"
-    return Balancing(
-        hsv, eigenvalues, None, "snapshots", backend, A, None, data.dt, scales, (side(0), side(1))
-    )
+    return Balancing(hsv, eigenvalues, None, "snapshots", backend, A, None, data.dt, scales, (side(0), side(1)))
 
 
 def _state_matrix(data: Responses, series: Array) -> Array:
@@ -102,9 +89,7 @@ def _state_matrix(data: Responses, series: Array) -> Array:
     if not rank:
         return np.zeros((0, 0))
     if data.dt:
-        return np.linalg.lstsq(series[:, :-1].reshape(-1, rank), series[:, 1:].reshape(-1, rank), rcond=None)[
-            0
-        ].T
+        return np.linalg.lstsq(series[:, :-1].reshape(-1, rank), series[:, 1:].reshape(-1, rank), rcond=None)[0].T
     times = data.times[: series.shape[1]]
     slopes = make_interp_spline(times, series, k=min(5, len(times) - 1), axis=1).derivative()(times)
 

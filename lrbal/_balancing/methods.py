@@ -90,9 +90,7 @@ def gramians(
     accuracy: float = 1e-4,
 ) -> Gramians:
     """Collective."""
-    log.info(
-        "balancing %d states by the %s method, with %s", dynamics.layout.size, method, dynamics.pencil.solver
-    )
+    log.info("balancing %d states by the %s method, with %s", dynamics.layout.size, method, dynamics.pencil.solver)
     if method == "dense":
         return dense.dense_gramians(dynamics)
     if method == "matrix-free":

@@ -133,9 +133,7 @@ class Balancing:
         """
         C, B = (side.port_layout.gather(side.port) for side in self._sides)
         D = np.broadcast_to(0.0, (len(C), len(B))) if self._D is None else self._D.copy()
-        return StateSpace(
-            self._A.copy(), B.conj().T.copy(), C.copy(), D.copy() if D.size < 10**6 else D, self._dt
-        )
+        return StateSpace(self._A.copy(), B.conj().T.copy(), C.copy(), D.copy() if D.size < 10**6 else D, self._dt)
 
     def __repr__(self) -> str:
         return f"<Balancing: rank {self.rank} by {self.method}, {len(self.unstable)} unstable>"
@@ -149,9 +147,7 @@ class Balancing:
             )
 
         def cut(side: Side) -> Side:
-            kinds = {
-                kind: replace(found, modes=found.modes[:, :rank]) for kind, found in side.candidates.items()
-            }
+            kinds = {kind: replace(found, modes=found.modes[:, :rank]) for kind, found in side.candidates.items()}
             return replace(side, modes=side.modes[:, :rank], port=side.port[:, :rank], candidates=kinds)
 
         return (
@@ -159,9 +155,7 @@ class Balancing:
             if rank == self.rank
             else replace(
                 self,
-                error_bound=None
-                if self.error_bound is None
-                else self.error_bound + 2 * self._scales[rank:].sum(),
+                error_bound=None if self.error_bound is None else self.error_bound + 2 * self._scales[rank:].sum(),
                 _A=self._A[:rank, :rank],
                 _scales=self._scales[:rank],
                 _sides=(cut(self._sides[0]), cut(self._sides[1])),

@@ -58,25 +58,21 @@ class Stepper:
             if C is not None and adjoint is None:
                 raise InputError("C needs the adjoint stepper; give that, or leave C out.")
             self._B = convert.port("B", B, states, transposed=False).dense()
-            self._C = (
-                None if C is None else convert.port("C", C, states, True).dense() / M.row_sums()[:, None]
-            )
+            self._C = None if C is None else convert.port("C", C, states, True).dense() / M.row_sums()[:, None]
             self._has_adjoint = adjoint is not None
 
             def apply(X: Array, backwards: bool) -> Array:
                 name, call = ("adjoint", adjoint or advance) if backwards else ("advance", advance)
                 return np.column_stack([convert.guarded(name, call, comm, x.shape, x) for x in X.T])
 
-            given = (self._B, self._C, apply(self._B[:, :1], False))
+            given: Any = (self._B, self._C, apply(self._B[:, :1], False))
             self._map = Function(apply, states, states, comm.any(any(map(np.iscomplexobj, given))))
 
 
 def balance_stepper(stepper: Stepper, order: Order, settings: Settings) -> Balancing:
     """Collective."""
     if settings.checkpoint is not None or settings.step:
-        raise InputError(
-            "a Stepper has its own step, and no checkpoints; for long runs, save Snapshots to files."
-        )
+        raise InputError("a Stepper has its own step, and no checkpoints; for long runs, save Snapshots to files.")
     simulation = _Simulation(stepper, settings)
     while True:
         try:
@@ -115,9 +111,7 @@ class _Simulation:
         return tall.inner(X, self.geometry.weigh(Y), self.comm)
 
     def _project(self, X: Array, adjoint: bool) -> Array:
-        return (
-            X - self.modes[adjoint] @ self._inner(self.modes[not adjoint], X) if self.modes[0].shape[1] else X
-        )
+        return X - self.modes[adjoint] @ self._inner(self.modes[not adjoint], X) if self.modes[0].shape[1] else X
 
     def _advance(self, X: Array, adjoint: bool, steps: int = 1) -> Array:
         for _ in range(steps):
@@ -132,9 +126,7 @@ class _Simulation:
         while (size > DECAYED * first or len(history) < 5) and len(history) <= last:
             history.append(self._advance(history[-1], adjoint))
             size = tall.norm(history[-1], self.comm)
-            if (
-                held := 2 * len(history) * self.states.size * start.shape[1] * history[-1].itemsize
-            ) > self.memory:
+            if (held := 2 * len(history) * self.states.size * start.shape[1] * history[-1].itemsize) > self.memory:
                 raise InputError(
                     f"the {name} responses have filled {gigabytes(held)}, the memory budget, before decaying. "
                     "Take a longer step, raise `memory`, or save Snapshots to files."
@@ -151,9 +143,7 @@ class _Simulation:
         if size > DECAYED * first:
             self._look_for_unstable(len(history))
             if not horizon:
-                raise ConvergenceError(
-                    f"the {name} responses have not decayed in {last} steps; raise max_steps."
-                )
+                raise ConvergenceError(f"the {name} responses have not decayed in {last} steps; raise max_steps.")
         return [
             ArrayRun(f"{name} response {j}", np.array([X[:, j] for X in history]), self.states.size)
             for j in range(start.shape[1])
@@ -164,19 +154,13 @@ class _Simulation:
         steps, backend = max(simulated // 20, 1), "petsc" if self.comm.size > 1 else "scipy"
 
         start = self._project(self.states.random(1, seed=23), False)
-        values, V = dominant_eigenpairs(
-            lambda X: self._advance(X, False, steps), start, 4, self.states, backend
-        )
+        values, V = dominant_eigenpairs(lambda X: self._advance(X, False, steps), start, 4, self.states, backend)
         V = V[:, abs(values) > 1 + 1e-8]
-        V = tall.orthonormal(
-            V if self.stepper._map.is_complex else np.hstack([V.real, V.imag]), self.comm, 1e-6
-        )
+        V = tall.orthonormal(V if self.stepper._map.is_complex else np.hstack([V.real, V.imag]), self.comm, 1e-6)
         if not V.shape[1]:
             return
         if not self.stepper._has_adjoint:
-            raise InputError(
-                "the system is unstable, and projecting that out needs the adjoint stepper; give it."
-            )
+            raise InputError("the system is unstable, and projecting that out needs the adjoint stepper; give it.")
         # Power iteration from V finds the matching left subspace, even if V holds only the fastest modes.
         W = V
         for _ in range(2000):

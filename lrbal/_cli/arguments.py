@@ -59,12 +59,8 @@ def parser() -> argparse.ArgumentParser:
     project.add_argument("--energy", type=float, metavar="F", help="or the share of the energy, like 0.9999")
 
     evaluate = command("evaluate", "judge given places")
-    evaluate.add_argument(
-        "--sensors-at", type=_indices, default=[], metavar="I,J,…", help="zero-based indices"
-    )
-    evaluate.add_argument(
-        "--actuators-at", type=_indices, default=[], metavar="I,J,…", help="zero-based indices"
-    )
+    evaluate.add_argument("--sensors-at", type=_indices, default=[], metavar="I,J,…", help="zero-based indices")
+    evaluate.add_argument("--actuators-at", type=_indices, default=[], metavar="I,J,…", help="zero-based indices")
     _add_selection(evaluate)
 
     command("info", "show what was read, and how it would be solved")

@@ -39,9 +39,7 @@ def project(args: Namespace, comm: Comm) -> Facts:
     snapshots = _snapshots(args)
     vectors, shares = lrbal.project(snapshots, args.modes, energy=args.energy, **_options(args))
     data = snapshots._responses
-    names = output.save_start_vectors(
-        Path(args.out), vectors, shares, data.runs[0][0].shape, data.geometry.states
-    )
+    names = output.save_start_vectors(Path(args.out), vectors, shares, data.runs[0][0].shape, data.geometry.states)
     return {
         "files": [os.path.join(args.out, name) for name in names],
         "energy": shares.tolist(),
@@ -112,14 +110,10 @@ def _source(args: Namespace, comm: Comm) -> Any:
     if args.adjoint or args.times:
         raise InputError("--adjoint and --times belong to snapshots; give --direct in place of the SOURCE.")
     name, _, keys = args.source.partition(":")
-    source = (
-        _model(name, keys) if name in _MODELS and not comm.decide(Path(args.source).is_file) else args.source
-    )
+    source = _model(name, keys) if name in _MODELS and not comm.decide(Path(args.source).is_file) else args.source
     source = lrbal.load(source, names=args.names, dt=args.dt, weights=args.weights, coords=args.coords)
     if args.shift and isinstance(source, lrbal.Balancing):
-        raise InputError(
-            f"{args.source} is balanced already, so it cannot be shifted; start from the system."
-        )
+        raise InputError(f"{args.source} is balanced already, so it cannot be shifted; start from the system.")
     return source.shifted(args.shift) if args.shift else source
 
 
@@ -133,9 +127,7 @@ def _model(name: str, keys: str) -> lrbal.System:
     for key, _, text in (pair.partition("=") for pair in keys.split(",") if pair):
         number = _number(text)
         if key not in known or number is None:
-            raise InputError(
-                f"{name} has no setting {key}={text}; give key=number for any of {', '.join(known)}."
-            )
+            raise InputError(f"{name} has no setting {key}={text}; give key=number for any of {', '.join(known)}.")
         values[key] = int(number) if number.is_integer() else number
     return _MODELS[name](**values)
 
@@ -151,13 +143,9 @@ def _selection(args: Namespace, comm: Comm) -> dict[str, Any]:
     with comm.together():
         rules = {f"{kind}_constraints": _constraints(args, kind) for kind in ("sensor", "actuator")}
         if args.lqg and (not args.closed_loop or not set(args.lqg) <= set("QRWV")):
-            raise InputError(
-                "--lqg goes with --closed-loop, and sets Q, R, W or V, as in --lqg R=0.1,V=1e-6."
-            )
+            raise InputError("--lqg goes with --closed-loop, and sets Q, R, W or V, as in --lqg R=0.1,V=1e-6.")
         weights = {
-            name: formats.read_array(text, "matrix", (name.lower(),))[0]
-            if _number(text) is None
-            else _number(text)
+            name: formats.read_array(text, "matrix", (name.lower(),))[0] if _number(text) is None else _number(text)
             for name, text in (args.lqg or {}).items()
         }
     closed_loop = args.closed_loop and lrbal.LQG(**weights)

@@ -62,15 +62,11 @@ def doctor(args: Namespace, comm: Comm) -> dict[str, Any]:
 def advice(facts: dict[str, Any], cpu_flags: list[str]) -> list[str]:
     found, petsc = [], facts["petsc"]
     if facts["mpi"] is None or petsc is None:
-        found.append(
-            "Runs are on one rank, with SciPy. For more, use scripts/with-petsc or install lrbal[petsc]."
-        )
+        found.append("Runs are on one rank, with SciPy. For more, use scripts/with-petsc or install lrbal[petsc].")
     elif "mumps" not in petsc["solvers"]:
         found.append("This PETSc lacks MUMPS, the default solver. Configure it with --download-mumps.")
     if petsc is not None and petsc["scalars"] == "real":
-        found.append(
-            "Complex systems work on this real PETSc, but a complex build needs half the memory for them."
-        )
+        found.append("Complex systems work on this real PETSc, but a complex build needs half the memory for them.")
     if not facts["blas"]:
         found.append("No tuned BLAS was found. Install OpenBLAS, MKL or BLIS.")
     for pool in facts["blas"]:

@@ -60,9 +60,7 @@ def _run(argv: list[str], comm: Comm) -> None:
         log.setLevel(logging.INFO)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: (
-                progress.say(f"warning: {message}") if comm.rank == 0 else None
-            )
+            warnings.showwarning = lambda message, *_: progress.say(f"warning: {message}") if comm.rank == 0 else None
             commands.prepare(args, comm)
             facts = (doctor if args.command == "doctor" else getattr(commands, args.command))(args, comm)
     finally:

@@ -8,9 +8,7 @@ Facts = dict[str, Any]
 
 
 def text(command: str, facts: Facts) -> str:
-    lines = {"project": _projection, "doctor": _doctor}.get(command, _result if "hsv" in facts else _system)(
-        facts
-    )
+    lines = {"project": _projection, "doctor": _doctor}.get(command, _result if "hsv" in facts else _system)(facts)
     return "\n".join(lines)
 
 
@@ -76,9 +74,7 @@ def _system(facts: Facts) -> list[str]:
 
 
 def _projection(facts: Facts) -> list[str]:
-    lines = [
-        f"{name}   {100 * share:.4g}% of the energy" for name, share in zip(facts["files"], facts["energy"])
-    ]
+    lines = [f"{name}   {100 * share:.4g}% of the energy" for name, share in zip(facts["files"], facts["energy"])]
     return [
         *lines,
         f"Together they miss {max(1 - sum(facts['energy']), 0):.1e} of it.",
@@ -93,9 +89,7 @@ def _doctor(facts: Facts) -> list[str]:
         ("MPI", f"{facts['mpi']}, on {_ranks(facts)}" if facts["mpi"] else "not found"),
         (
             "PETSc",
-            "{version}, {scalars}, {index_bits}-bit indices; SLEPc {slepc}".format(**petsc)
-            if petsc
-            else "not found",
+            "{version}, {scalars}, {index_bits}-bit indices; SLEPc {slepc}".format(**petsc) if petsc else "not found",
         ),
         ("Solvers", ", ".join(["SciPy's SuperLU", *(petsc["solvers"] if petsc else [])])),
         *(("BLAS", "{library}: {kernel} kernel, {threads} threads".format(**pool)) for pool in facts["blas"]),

@@ -36,23 +36,17 @@ def place_in_closed_loop(
         if request.refine:
             better, moved = _refined(problem, reduction, choices, request.separate)
             # The search ran on a reduced plant, so the full one has the last word.
-            if (
-                refined := performance(problem, [c.units.members(c.picks) for c in better], moved)
-            ).h2 < result.h2:
+            if (refined := performance(problem, [c.units.members(c.picks) for c in better], moved)).h2 < result.h2:
                 choices, result, positions = better, refined, moved
         unstable = dynamics.eigenvalues
         if problem.dense:
             unstable = problem.comm.decide(lambda: unstable_eigenvalues(reduction.plant.A, source.dt))
     if result.controller is None:
-        warn(
-            "these sensors and actuators cannot stabilise the plant: an unstable mode is out of their reach."
-        )
+        warn("these sensors and actuators cannot stabilise the plant: an unstable mode is out of their reach.")
     places = [choice.places(balancing, kind) for choice, kind in zip(choices, KINDS)]
     if positions is not None:
         places = [replace(found, coords=at) for found, at in zip(places, positions)]
-    return Placement(
-        balancing, unstable, (places[0], places[1]), request.candidates, result.h2, result.controller
-    )
+    return Placement(balancing, unstable, (places[0], places[1]), request.candidates, result.h2, result.controller)
 
 
 def _refined(

@@ -27,9 +27,7 @@ def settled_design(problem: Problem, order: Order) -> tuple[Reduction, Balancing
         rows = [port(modes, True) for port, modes in zip(problem.ports, reduction.modes)]
         rank = len(reduction.plant.A)
         balancing = _controller_balancing(problem, reduction, rows, rank, order)
-        if reduction.exact or _agree(
-            balancing, _controller_balancing(problem, reduction, rows, 3 * rank // 4, order)
-        ):
+        if reduction.exact or _agree(balancing, _controller_balancing(problem, reduction, rows, 3 * rank // 4, order)):
             return reduction, balancing
         log.info("the placement has not settled with %d plant modes", rank)
     raise ConvergenceError(

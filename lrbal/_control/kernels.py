@@ -24,9 +24,7 @@ class Gaussians:
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
         comm = self.geometry.states.comm
-        return comm.min(self.coords.min(axis=0, initial=np.inf)), comm.max(
-            self.coords.max(axis=0, initial=-np.inf)
-        )
+        return comm.min(self.coords.min(axis=0, initial=np.inf)), comm.max(self.coords.max(axis=0, initial=-np.inf))
 
     def columns(self, centres: Array, sensors: bool) -> Array:
         """B, or C* for sensors, at any positions."""
@@ -84,7 +82,5 @@ class Gaussians:
             block = X[:, start : start + 16]
             field = np.zeros((*(F.shape[0] for F in factors), block.shape[1]))
             field[where] = block
-            Y[:, start : start + 16] = along_axes(
-                self.geometry.states.comm.sum(along_axes(field, True)), False
-            )[where]
+            Y[:, start : start + 16] = along_axes(self.geometry.states.comm.sum(along_axes(field, True)), False)[where]
         return Y

@@ -63,9 +63,7 @@ class Design:
 
     def cost(self) -> float:
         """H2² = tr(W X) + tr(R F Y F*), with R + B* X B for R in discrete time."""
-        return float(
-            (np.vdot(self.plant.W, self.solutions[1]) + np.vdot(self._effort(1), self.solutions[0])).real
-        )
+        return float((np.vdot(self.plant.W, self.solutions[1]) + np.vdot(self._effort(1), self.solutions[0])).real)
 
     def _effort(self, side: int) -> Array:
         """F* R F, or L V L*."""
@@ -85,9 +83,7 @@ class Design:
     def controller(self, rows: Sequence[Array], prices: Sequence[Array], D: Array) -> StateSpace:
         C, B = (M / price[:, None] for M, price in zip(rows, prices))
         A = self.state_matrix(_h(C) @ D @ B)
-        return StateSpace(
-            A, _h(C @ self.gains[0]), -B @ self.gains[1], np.zeros(D.shape[::-1]), self.plant.dt
-        )
+        return StateSpace(A, _h(C @ self.gains[0]), -B @ self.gains[1], np.zeros(D.shape[::-1]), self.plant.dt)
 
 
 def riccati(A: Array, G: Array, Q: Array, dt: float | None) -> Array:
@@ -96,11 +92,7 @@ def riccati(A: Array, G: Array, Q: Array, dt: float | None) -> Array:
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            X = (
-                la.solve_discrete_are(A, hermitian_root(G), Q, np.eye(n))
-                if dt
-                else _hamiltonian_solution(A, G, Q)
-            )
+            X = la.solve_discrete_are(A, hermitian_root(G), Q, np.eye(n)) if dt else _hamiltonian_solution(A, G, Q)
             # Newton steps: precise sensors make the Hamiltonian badly scaled.
             for _ in range(6):
                 K = _gain(A, G, X, dt)

@@ -20,9 +20,7 @@ class Performance:
     controller: StateSpace | None
 
 
-def performance(
-    problem: Problem, indices: Sequence[Array], positions: Sequence[Array] | None = None
-) -> Performance:
+def performance(problem: Problem, indices: Sequence[Array], positions: Sequence[Array] | None = None) -> Performance:
     """For the given candidates, or for kernels at the given positions. Collective.
 
     The plant is reduced anew with these sensors and actuators among its outputs and inputs. Otherwise
@@ -33,10 +31,7 @@ def performance(
         columns = [problem.kernels.columns(centres, side == 0) for side, centres in enumerate(positions)]
     else:
         columns = [problem.columns(side, chosen) for side, chosen in enumerate(indices)]
-    prices = [
-        port.columns.fetch(price, chosen)
-        for port, price, chosen in zip(problem.ports, problem.prices, indices)
-    ]
+    prices = [port.columns.fetch(price, chosen) for port, price, chosen in zip(problem.ports, problem.prices, indices)]
     D = np.zeros((len(indices[0]), len(indices[1])))
     if (whole := problem.feedthrough()) is not None:
         D = whole[np.ix_(*indices)]
@@ -46,9 +41,7 @@ def performance(
     for size in SIZES:
         reduction = problem.reduce(size, columns)
         rows = [tall.inner(M, modes, comm) for M, modes in zip(columns, reduction.modes)]
-        cost, coarse, controller = comm.decide(
-            lambda: _judge(reduction.plant, rows, prices, D, reduction.exact)
-        )
+        cost, coarse, controller = comm.decide(lambda: _judge(reduction.plant, rows, prices, D, reduction.exact))
         if cost == np.inf or _unreached(problem, columns):
             return Performance(np.inf, None)
         if coarse < np.inf:

@@ -86,9 +86,7 @@ class Problem:
         weights = system._geometry.weights
         cells = None if weights is None else abs(weights(np.ones((dynamics.layout.local, 1)))[:, 0])
         self.shares = [1.0 if own[side] or cells is None else cells for side in (0, 1)]
-        self.sources = [
-            self._source(name, given(name), source) for name, source in zip("WQ", dynamics.sources)
-        ]
+        self.sources = [self._source(name, given(name), source) for name, source in zip("WQ", dynamics.sources)]
 
     def columns(self, side: int, indices: Array) -> Array:
         """C* or B of the given candidates."""
@@ -113,9 +111,7 @@ class Problem:
             if self.method == "auto":
                 self.method = "adi" if all(source.narrow for source in dynamics.sources) else "matrix-free"
             order = Order(rank, at_least_unstable=True, at_most_all=True)
-            found = methods.gramians(
-                dynamics, order, self.method, self.settings, self._checkpoint(), _MODE_ACCURACY
-            )
+            found = methods.gramians(dynamics, order, self.method, self.settings, self._checkpoint(), _MODE_ACCURACY)
             count = order.kept(found.hsv, len(dynamics.eigenvalues))
             count = min(count, int(np.sum(found.hsv > 1e-11 * found.hsv.max(initial=0))))
             modes = balanced_modes(dynamics, found, count)[0]
@@ -138,28 +134,18 @@ class Problem:
             return float(self._energies(reduction, source.columns(layout), side, None, 1e-4).sum())
         samples = np.empty(0)
         for batch in range(16):
-            noise = (layout if source.root is None else source.root.columns).random(
-                24, 24 + batch, self.dynamics.dtype
-            )
+            noise = (layout if source.root is None else source.root.columns).random(24, 24 + batch, self.dynamics.dtype)
             # Without a root of W, E[noise* X W noise] is the same trace.
-            start, partner = (
-                (noise, source.gram(noise)) if source.root is None else (source.root(noise), None)
-            )
-            samples = np.r_[
-                samples, self._energies(reduction, start, side, partner, 0.2 / np.sqrt(layout.size))
-            ]
+            start, partner = (noise, source.gram(noise)) if source.root is None else (source.root(noise), None)
+            samples = np.r_[samples, self._energies(reduction, start, side, partner, 0.2 / np.sqrt(layout.size))]
             if samples.std() / np.sqrt(len(samples) - 1) < 6e-3 * (scale + samples.mean()):
                 break
         return max(float(samples.mean()), 0.0)
 
-    def _energies(
-        self, reduction: Reduction, start: Array, adjoint: bool, partner: Array | None, goal: float
-    ) -> Array:
+    def _energies(self, reduction: Reduction, start: Array, adjoint: bool, partner: Array | None, goal: float) -> Array:
         dynamics, comm, count = self.dynamics, self.comm, start.shape[1]
         R = start if partner is None else np.hstack([start, partner])
-        R = R - dynamics.pencil.E(
-            reduction.modes[adjoint] @ tall.inner(reduction.modes[not adjoint], R, comm), adjoint
-        )
+        R = R - dynamics.pencil.E(reduction.modes[adjoint] @ tall.inner(reduction.modes[not adjoint], R, comm), adjoint)
         energies = np.zeros(count)
 
         def add(block: Array) -> None:
@@ -190,20 +176,14 @@ class Problem:
 
     def _price(self, name: str, value: Any, port: Operator) -> Array:
         values = as_numbers(name, value)
-        if (
-            values.ndim == 2
-            and values.shape[0] == values.shape[1]
-            and np.array_equal(values, np.diag(np.diag(values)))
-        ):
+        if values.ndim == 2 and values.shape[0] == values.shape[1] and np.array_equal(values, np.diag(np.diag(values))):
             values = np.diag(values)
         if (
             np.iscomplexobj(values)
             or values.size != max(values.shape, default=1)
             or not np.all((values > 0) & (values < np.inf))
         ):
-            raise InputError(
-                f"{name} must be a positive number, or one for each candidate; it has no cross terms."
-            )
+            raise InputError(f"{name} must be a positive number, or one for each candidate; it has no cross terms.")
         if values.size == 1:
             return np.full(port.columns.local, values.item())
         return port.columns.take(values.ravel(), name, "candidate")

@@ -1,6 +1,7 @@
 """Lowering the closed-loop H2 norm from the pivots, on the reduced plant. Everything here is collective."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
@@ -38,9 +39,7 @@ def cost_and_gradient(
     return comm.decide(differentiate)
 
 
-def descend(
-    kernels: Gaussians, reduction: Reduction, start: Sequence[Array], prices: Sequence[Array]
-) -> list[Array]:
+def descend(kernels: Gaussians, reduction: Reduction, start: Sequence[Array], prices: Sequence[Array]) -> list[Array]:
     """L-BFGS on the positions, and again from seeded disturbances of the best so far."""
     comm, dimension = kernels.geometry.states.comm, start[0].shape[1]
 
@@ -83,9 +82,7 @@ def descend(
 class _Pool:
     """The units of one kind that exchange may use, on every rank: all, or the likeliest and a sample."""
 
-    def __init__(
-        self, problem: Problem, reduction: Reduction, units: Units, picks: list[int], side: int
-    ) -> None:
+    def __init__(self, problem: Problem, reduction: Reduction, units: Units, picks: list[int], side: int) -> None:
         good = greedy(
             units.modes,
             min(8 * len(picks), units.layout.size),
@@ -102,9 +99,7 @@ class _Pool:
         self.members[present] = units.members(self.units)
         self.rows[present] = layout.fetch(everything, self.members[present])
         self.coords = None if units.coords is None else units.layout.fetch(units.coords, self.units)
-        self.costs = (
-            np.zeros(len(self.units)) if units.costs is None else units.layout.fetch(units.costs, self.units)
-        )
+        self.costs = np.zeros(len(self.units)) if units.costs is None else units.layout.fetch(units.costs, self.units)
         self.min_distance = units.min_distance
 
     def gram(self, chosen: list[int]) -> Array:
@@ -113,7 +108,7 @@ class _Pool:
 
     def alternatives(self, chosen: list[int], place: int, barred: Array, rng: np.random.Generator) -> Array:
         """What might replace one place: all that may, or some at growing distances and some far off."""
-        free = ~np.isin(self.members, barred).any(axis=1)
+        free: Any = ~np.isin(self.members, barred).any(axis=1)
         free[chosen] = False
         for other in chosen[:place] + chosen[place + 1 :]:
             if self.min_distance and self.coords is not None:
@@ -122,12 +117,8 @@ class _Pool:
         if len(found) <= 2 * _SHORTLIST:
             return found
         features = self.rows.reshape(len(self.rows), -1) if self.coords is None else self.coords
-        nearest = found[
-            np.argsort(np.linalg.norm(features[found] - features[chosen[place]], axis=1), kind="stable")
-        ]
-        ranks = np.r_[
-            0, 1, np.geomspace(2, len(found) / 8, _SHORTLIST - 5) * rng.uniform(1, 1.5, _SHORTLIST - 5)
-        ]
+        nearest = found[np.argsort(np.linalg.norm(features[found] - features[chosen[place]], axis=1), kind="stable")]
+        ranks = np.r_[0, 1, np.geomspace(2, len(found) / 8, _SHORTLIST - 5) * rng.uniform(1, 1.5, _SHORTLIST - 5)]
         far = rng.permutation(found[found < self.likely])[:3]
         return np.unique(np.r_[nearest[ranks.astype(int)], far])
 
@@ -145,9 +136,7 @@ def _exchange(plant: Plant, pools: list[_Pool], counts: list[int], separate: boo
     rng = np.random.default_rng(44)
     places = [(side, place) for side in (0, 1) for place in range(pools[side].fixed, counts[side])]
 
-    def judge(
-        chosen: list[list[int]], before: Design | None = None, side: int = 0
-    ) -> tuple[float, Design | None]:
+    def judge(chosen: list[list[int]], before: Design | None = None, side: int = 0) -> tuple[float, Design | None]:
         grams = [before.grams[k] if before and k != side else pools[k].gram(chosen[k]) for k in (0, 1)]
         try:
             design = Design(plant, grams, before)
@@ -158,10 +147,7 @@ def _exchange(plant: Plant, pools: list[_Pool], counts: list[int], separate: boo
     def moves(chosen: list[list[int]], side: int, place: int) -> list[list[list[int]]]:
         taken = pools[1 - side].members[chosen[1 - side]]
         found = pools[side].alternatives(chosen[side], place, taken[(taken >= 0) & separate], rng).tolist()
-        return [
-            [[*c[:place], new, *c[place + 1 :]] if k == side else c for k, c in enumerate(chosen)]
-            for new in found
-        ]
+        return [[[*c[:place], new, *c[place + 1 :]] if k == side else c for k, c in enumerate(chosen)] for new in found]
 
     def improve(chosen: list[list[int]], sweeps: int) -> tuple[float, list[list[int]]]:
         value, design = judge(chosen)

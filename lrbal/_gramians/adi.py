@@ -46,10 +46,7 @@ class Step:
 
     def advance(self, R: Array, X: Array, adjoint: bool) -> tuple[list[Array], Array]:
         """The new blocks and the new residual, from X = (A + p E)⁻¹ R."""
-        blocks = [
-            (weight * X).real.copy(order="K") if self.paired else weight * X
-            for weight in self.weights(adjoint)
-        ]
+        blocks = [(weight * X).real.copy(order="K") if self.paired else weight * X for weight in self.weights(adjoint)]
         update = self.gain * self.dynamics.E(blocks[0], adjoint)
         update += R
         return blocks, update
@@ -157,9 +154,7 @@ class Iteration:
                 if active := [track for track in active if self._interval or not track.excess <= 1]:
                     self._advance(active, self._factored(shift))
                     self.history.append(max(track.excess for track in tracks))
-                    log.info(
-                        "%s: step %d, residual %.0e times its goal", what, len(self.shifts), self.history[-1]
-                    )
+                    log.info("%s: step %d, residual %.0e times its goal", what, len(self.shifts), self.history[-1])
                     after_step()
 
     def _advance(self, tracks: list[Track], step: Step) -> None:
@@ -189,15 +184,14 @@ class Iteration:
             if track.recent is not None:
                 found = track.recent.ritz(track.residual, track.adjoint)
                 self._follow_hints(found, stalled)
-                weights = found.weights * max(1, track.size / max(np.linalg.norm(found.weights), 1e-300))
+                weights = found.weights * max(1, track.size / (float(np.linalg.norm(found.weights)) or 1))
                 values.append(found.values)
                 errors.append(found.errors)
                 digits.append(np.log(np.maximum(3 * np.minimum(weights, track.size) / track.goal, 1)))
         chosen: list[complex] = []
         if values:
-            chosen = self.comm.decide(
-                lambda: shifts.plan(*map(np.hstack, (values, errors, digits)), self.steps, costs)
-            )
+            cloud = np.hstack(values), np.hstack(errors), np.hstack(digits)
+            chosen = self.comm.decide(lambda: shifts.plan(*cloud, self.steps, costs))
         return chosen or [next(iter(self.steps), self._first)] * (3 if self.budget is None else 1)
 
     def _costs(self, columns: int) -> shifts.Costs:
@@ -242,9 +236,7 @@ class Iteration:
 
     def _failure(self, tracks: list[Track]) -> Exception:
         if self.budget is not None and self._costs(1).factor == np.inf:
-            return over_budget(
-                f"{len(self.steps)} factorisations fill the {gigabytes(self.budget)} left for them"
-            )
+            return over_budget(f"{len(self.steps)} factorisations fill the {gigabytes(self.budget)} left for them")
         return ConvergenceError(
             f"ADI did not converge: after {len(self.shifts)} steps a residual is "
             f"{max(track.excess for track in tracks):.1e} times its goal. The system may be barely "

@@ -11,6 +11,7 @@ from lrbal._base import EPS, Array, InputError, gigabytes
 from lrbal._gramians.dynamics import Dynamics
 from lrbal._gramians.hankel import Gramians
 from lrbal._parallel import machine, tall
+from lrbal._parallel.comm import Comm
 
 LARGEST = 20_000
 
@@ -95,7 +96,7 @@ def _factors(A: Array, B: Array, C: Array, on_axis: Callable[[complex], Exceptio
     Z = V @ hammarling(T, W.conj().T @ B)
     L = W[:, ::-1] @ hammarling(T.conj().T[::-1, ::-1], (V.conj().T @ C)[::-1])
     if real:
-        Z, L = (np.linalg.qr(np.hstack([F.real, F.imag]).T, mode="r").T for F in (Z, L))
+        Z, L = (tall.triangle(np.hstack([F.real, F.imag]).T, Comm()).T for F in (Z, L))
     return right[:, :k], left[:, :k], Z, L
 
 

@@ -42,9 +42,7 @@ class Source:
         if root is None:
             return Source(lambda X: factor * self.gram(X))
         return Source.of(
-            Function(
-                lambda X, adjoint: factor**0.5 * root(X, adjoint), root.rows, root.columns, root.is_complex
-            )
+            Function(lambda X, adjoint: factor**0.5 * root(X, adjoint), root.rows, root.columns, root.is_complex)
         )
 
     @property
@@ -186,9 +184,7 @@ class Dynamics:
         W = W @ self.comm.decide(lambda: np.linalg.inv(overlap).conj().T)
         block = tall.inner(W, A(V), self.comm)
         values = self.comm.decide(lambda: la.eigvals(block))
-        self.eigenvalues = values[
-            np.lexsort((-values.imag, -(abs(values) if self.discrete else values.real)))
-        ]
+        self.eigenvalues = values[np.lexsort((-values.imag, -(abs(values) if self.discrete else values.real)))]
         self.unstable, self._unstable_images = (V, W), (E(V), E(W, True))
 
     def saved(self) -> dict[str, Rows]:

@@ -71,9 +71,7 @@ def _from_markov(stream: Stream) -> tuple[Hankel, list[Array]]:
     data, edges, squares = stream.responses, [], []
     for adjoint in (False, True):
         others = data.runs[not adjoint]
-        ends = np.column_stack(
-            [data.snapshot(run, step) for step in (0, others[0].count - 1) for run in others]
-        )
+        ends = np.column_stack([data.snapshot(run, step) for step in (0, others[0].count - 1) for run in others])
         products, norms = stream.products(f"edges-{int(adjoint)}", data.runs[adjoint], ends)
         edges.append(products.reshape(2, len(others), len(data.runs[adjoint]), -1))
         squares.append(norms)
@@ -92,17 +90,9 @@ def _from_markov(stream: Stream) -> tuple[Hankel, list[Array]]:
         def apply(X: Array, adjoint: bool) -> Array:
             """A product with a Hankel matrix is a convolution with the reversed vector."""
             kernel = h.conj().transpose(2, 1, 0) if adjoint else h.transpose(2, 0, 1)
-            X = (
-                (roots[adjoint] * X.reshape(len(X), -1))
-                .reshape(kernel.shape[2], -1, X.size // len(X))
-                .swapaxes(0, 1)
-            )
+            X = (roots[adjoint] * X.reshape(len(X), -1)).reshape(kernel.shape[2], -1, X.size // len(X)).swapaxes(0, 1)
             Y = scipy.fft.ifft(scipy.fft.fft(kernel, size, 0) @ scipy.fft.fft(X[::-1], size, 0), axis=0)
-            Y = (
-                Y[len(X) - 1 :][: len(roots[not adjoint]) // kernel.shape[1]]
-                .swapaxes(0, 1)
-                .reshape(-1, X.shape[2])
-            )
+            Y = Y[len(X) - 1 :][: len(roots[not adjoint]) // kernel.shape[1]].swapaxes(0, 1).reshape(-1, X.shape[2])
             return roots[not adjoint] * (Y if np.iscomplexobj(h) else Y.real)
 
         forward, backward = (lambda X: apply(X, False)), (lambda X: apply(X, True))
@@ -121,9 +111,7 @@ def _from_products(stream: Stream) -> tuple[Hankel, list[Array]]:
 
     def hankel(stride: int) -> LinearOperator:
         left, right = _roots(data, True, stride), _roots(data, False, stride)
-        return aslinearoperator(
-            left[:, None] * blocks[:, ::stride, :, ::stride].reshape(len(left), -1) * right
-        )
+        return aslinearoperator(left[:, None] * blocks[:, ::stride, :, ::stride].reshape(len(left), -1) * right)
 
     return hankel, [direct, adjoint]
 
@@ -131,9 +119,7 @@ def _from_products(stream: Stream) -> tuple[Hankel, list[Array]]:
 def _from_gram(stream: Stream) -> tuple[Hankel, list[Array]]:
     data = stream.responses
     if not data.step:
-        raise InputError(
-            "without adjoint runs the snapshots must be at even steps; give --step, or add --adjoint."
-        )
+        raise InputError("without adjoint runs the snapshots must be at even steps; give --step, or add --adjoint.")
     G, squares = stream.cross("gram", data.runs[0], data.runs[0])
     blocks = G.reshape(2 * (len(data.runs[0]), data.count(False)))
 
@@ -166,9 +152,7 @@ def pod(stream: Stream, count: int | None, energy: float | None) -> tuple[Array,
 
     _, values, V = stream.comm.decide(lambda: leading_svd(aslinearoperator(G), wanted, 1e-14))
     if count and count > len(values):
-        raise InputError(
-            f"the responses have only {len(values)} POD modes above rounding; use --modes {len(values)}."
-        )
+        raise InputError(f"the responses have only {len(values)} POD modes above rounding; use --modes {len(values)}.")
     keep = min(wanted(values), len(values))
     modes = stream.combine("pod", [roots[:, None] * V[:, :keep] / np.sqrt(values[:keep])], {})[0]
     # The Gram matrix loses half the digits of the last modes; one more pass restores their orthogonality.
@@ -183,7 +167,7 @@ def _each_run(data: Responses, squares: list[Array]) -> list[tuple[Run, Array]]:
 def _check_pairing(data: Responses, one: Array, other: Array) -> None:
     """⟨y(0), x(t)⟩ = ⟨y(t), x(0)⟩ holds only for a true adjoint."""
     differences = np.linalg.norm(one - other, axis=2)
-    mismatch = np.linalg.norm(differences) / max(np.linalg.norm(one), np.linalg.norm(other), 1e-300)
+    mismatch = np.linalg.norm(differences) / np.max([np.linalg.norm(one), np.linalg.norm(other), 1e-300])
     output, input_ = np.unravel_index(np.argmax(differences), differences.shape)
     names = f"{data.runs[0][input_].name} and {data.runs[1][output].name}"
     if mismatch > 0.05:
@@ -208,9 +192,7 @@ def _check_decay(data: Responses, squares: list[Array]) -> None:
 
 def _missing_share(times: Array, so_far: Array) -> float:
     """The energy still to come over the energy so far, by extrapolating from the last two fifths."""
-    earlier, last = np.diff(
-        np.interp(times[0] + (times[-1] - times[0]) * np.array([0.6, 0.8, 1]), times, so_far)
-    )
+    earlier, last = np.diff(np.interp(times[0] + (times[-1] - times[0]) * np.array([0.6, 0.8, 1]), times, so_far))
     if last <= 1e-8 * so_far[-1]:
         return 0.0
     return last**2 / (earlier - last) / so_far[-1] if last < earlier else np.inf
@@ -224,9 +206,7 @@ def warn_undecayed(name: str, times: Array, so_far: Array) -> None:
             "the unstable modes."
         )
     elif share > _WORTH_A_WARNING:
-        warn(
-            f"{name} has not decayed: the HSVs are likely to be about {share / (1 + share):.1%} low. Run longer."
-        )
+        warn(f"{name} has not decayed: the HSVs are likely to be about {share / (1 + share):.1%} low. Run longer.")
 
 
 def _check_step(data: Responses, squares: list[Array], fine: Array, coarse: Array) -> None:

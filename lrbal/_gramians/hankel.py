@@ -74,9 +74,7 @@ class Order:
         """`stable`, checked against the numerical rank."""
         count = self.stable(hsv, unstable, complete)
         if len(hsv) + unstable == 0:
-            raise InputError(
-                "no input reaches any output, so all Hankel singular values are zero; check B and C."
-            )
+            raise InputError("no input reaches any output, so all Hankel singular values are zero; check B and C.")
         if count > len(hsv) and not self.at_most_all:
             raise InputError(
                 f"rank {count + unstable} is above the numerical rank, {len(hsv) + unstable}: further modes are "

@@ -33,9 +33,7 @@ class Simulation:
     max_steps: int
 
 
-def simulated_gramians(
-    dynamics: Dynamics, plan: Simulation, memory: float, checkpoint: Checkpoint
-) -> Gramians:
+def simulated_gramians(dynamics: Dynamics, plan: Simulation, memory: float, checkpoint: Checkpoint) -> Gramians:
     """Also splits off the unstable modes of `dynamics`. Collective."""
     sources, comm = dynamics.sources, dynamics.comm
     if not any(source.narrow for source in sources):
@@ -66,9 +64,7 @@ def simulated_gramians(
 
 
 @machine.one_thread()
-def _simulate(
-    iteration: Iteration, start: Array, adjoint: bool, plan: Simulation, checkpoint: Checkpoint
-) -> Array:
+def _simulate(iteration: Iteration, start: Array, adjoint: bool, plan: Simulation, checkpoint: Checkpoint) -> Array:
     """A factor of the sum of the snapshots' outer products."""
     dynamics, comm, layout = iteration.dynamics, iteration.comm, iteration.dynamics.layout
     name = "the adjoint response" if adjoint else "the direct response"
@@ -89,9 +85,7 @@ def _simulate(
 
     while (size := tall.norm(state, comm)) > goal and times[-1] < (plan.horizon or np.inf) * (1 - 1e-9):
         if len(times) > plan.max_steps:
-            raise ConvergenceError(
-                f"{name} has not decayed in {plan.max_steps} steps; raise --step or --max-steps."
-            )
+            raise ConvergenceError(f"{name} has not decayed in {plan.max_steps} steps; raise --step or --max-steps.")
         if iteration.nbytes > (iteration.budget or 0):
             iteration.close()
         step = iteration.step(dynamics.safe_shift(-2 / (longest * 4.0**level)))
@@ -102,9 +96,7 @@ def _simulate(
         energy.append(energy[-1] + tall.norm(snapshot, comm) ** 2)
         # |λ| step / 2 for what dominates the state. It decays fastest where that is 1.
         change = tall.norm(following - state, comm) / max(tall.norm(following + state, comm), 1e-300)
-        may_grow = not (plan.step and level == 0) and (
-            not plan.horizon or 80 * longest * 4.0**level < plan.horizon
-        )
+        may_grow = not (plan.step and level == 0) and (not plan.horizon or 80 * longest * 4.0**level < plan.horizon)
         level += -1 if change > 2 else 1 if change < 0.4 and may_grow else 0
         state = dynamics.admit(following, adjoint) if len(times) % 32 == 0 else following
         iteration.history.append(size / goal)

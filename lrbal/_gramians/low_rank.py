@@ -46,9 +46,7 @@ class _Run:
             R = R @ V[:, values > 1e-14 * values.max(initial=0)]  # zero and repeated columns cost nothing
             sink = partial(self.factors[adjoint].append_compressing, comm=comm)
             self.tracks.append(
-                Track(
-                    R, adjoint, (_FIRST_SWEEP if dynamics.interval else _FIRST_GOAL) * la.norm(values), sink
-                )
+                Track(R, adjoint, (_FIRST_SWEEP if dynamics.interval else _FIRST_GOAL) * la.norm(values), sink)
             )
         if not dynamics.certified:
             self.tracks.append(probe(dynamics))
@@ -85,9 +83,7 @@ class _Run:
         count = min(watched + 10, len(hsv))
         direct, adjoint = gramians.modes(count, False), gramians.modes(count, True)
         A, E = (tall.inner(adjoint, M(direct), comm) for M in (dynamics.A, dynamics.E))
-        B, C = (
-            tall.inner(modes, track.residual, comm) for modes, track in zip((adjoint, direct), self.tracks)
-        )
+        B, C = (tall.inner(modes, track.residual, comm) for modes, track in zip((adjoint, direct), self.tracks))
         allowed = _ACCURACY * np.maximum(hsv[:watched], 1e-6 * hsv[0])
 
         def excess(A: Array, E: Array, R: Array) -> float:

@@ -37,9 +37,7 @@ def matrix_free_gramians(
     column = dynamics.layout.size * dynamics.dtype.itemsize
     bases = 4 * (1.5 * expected + 8 * width) * column
     if (budget := memory - bases - 30 * width * column) <= 0:
-        raise over_budget(
-            f"the Krylov vectors alone need {gigabytes(memory - budget)} of {gigabytes(memory)}"
-        )
+        raise over_budget(f"the Krylov vectors alone need {gigabytes(memory - budget)} of {gigabytes(memory)}")
     probes, slowest = _smooth_vectors(dynamics, 4 if expected <= 12 else 2)  # later modes are rougher
     operator = _GramianOperator(Iteration(dynamics, max_steps, budget, -slowest))
     krylov = _Bidiagonalisation.resume(checkpoint, operator)
@@ -61,9 +59,7 @@ def matrix_free_gramians(
             operator.iteration.close()
             return gramians
         del gramians, images
-    raise ConvergenceError(
-        "the matrix-free method did not settle on its shifts; try --shift, or a lower --rank."
-    )
+    raise ConvergenceError("the matrix-free method did not settle on its shifts; try --shift, or a lower --rank.")
 
 
 def _may_hide_copies(hsv: Array, count: int, width: int) -> bool:
@@ -142,10 +138,7 @@ class _GramianOperator:
     def require_room(self, memory: float, width: int) -> None:
         steps = [self.iteration.step(shift) for shift in self.iteration.shifts]
         stack = (
-            sum(1 + step.paired for step in steps)
-            * width
-            * self.dynamics.layout.size
-            * self.dynamics.dtype.itemsize
+            sum(1 + step.paired for step in steps) * width * self.dynamics.layout.size * self.dynamics.dtype.itemsize
         )
         if (needed := stack + self.iteration.nbytes) > memory:
             raise over_budget(
@@ -162,9 +155,7 @@ class _Bidiagonalisation:
     def __init__(self, operator: _GramianOperator, width: int) -> None:
         self.operator, self.dynamics, self.width = operator, operator.dynamics, width
         layout, dtype = self.dynamics.layout, self.dynamics.dtype
-        self.vectors, self.factors = (
-            [tall.Columns(layout.local, dtype, 32 * width) for _ in "PQ"] for _ in "XZ"
-        )
+        self.vectors, self.factors = ([tall.Columns(layout.local, dtype, 32 * width) for _ in "PQ"] for _ in "XZ")
         self.next = layout.random(width, seed=17, dtype=dtype)
         self.H = np.zeros((0, 0), dtype)
         self.history: list[float] = []
@@ -222,9 +213,7 @@ class _Bidiagonalisation:
 
     def _state(self) -> State:
         layout = self.dynamics.layout
-        arrays = {
-            name: Rows(part.array, layout) for name, part in zip(self._NAMES, self.vectors + self.factors)
-        }
+        arrays = {name: Rows(part.array, layout) for name, part in zip(self._NAMES, self.vectors + self.factors)}
         shifts = np.array(self.operator.iteration.shifts, complex)
         facts = {"width": self.width, "history": self.history}
         return facts, {**arrays, "next": Rows(self.next, layout), "H": self.H, "shifts": shifts}

@@ -40,15 +40,11 @@ class ArrayRun(Run):
     """Snapshots in memory, along the first axis: whole, or this rank's `rows` of `size`."""
 
     def __init__(self, name: str, array: Array, size: int | None = None) -> None:
-        super().__init__(
-            name, len(array), array.shape[1:] if size is None else (size,), np.iscomplexobj(array)
-        )
+        super().__init__(name, len(array), array.shape[1:] if size is None else (size,), np.iscomplexobj(array))
         self._array, self._whole = array.reshape(len(array), int(np.prod(array.shape[1:]))), size is None
 
     def read(self, first: int, rows: slice, out: Array) -> Array:
-        return self._array[first : first + len(out), rows if self._whole else slice(None)].astype(
-            out.dtype, copy=False
-        )
+        return self._array[first : first + len(out), rows if self._whole else slice(None)].astype(out.dtype, copy=False)
 
 
 @dataclass
@@ -64,9 +60,7 @@ class Responses:
     @property
     def dtype(self) -> np.dtype:
         weights = self.geometry.weights
-        is_complex = any(run.is_complex for side in self.runs for run in side) or (
-            weights and weights.is_complex
-        )
+        is_complex = any(run.is_complex for side in self.runs for run in side) or (weights and weights.is_complex)
         return np.dtype(complex if is_complex else float)
 
     def count(self, adjoint: bool) -> int:
@@ -85,9 +79,7 @@ class Responses:
         """What a checkpoint must share with the data that resume from it."""
         found: list[Any] = [self.times.tolist(), self.dt is None, len(self.runs[0])]
         for run in self.runs[0] + self.runs[1]:
-            some = np.column_stack(
-                [self.snapshot(run, k) for k in np.linspace(0, run.count - 1, 5).astype(int)]
-            )
+            some = np.column_stack([self.snapshot(run, k) for k in np.linspace(0, run.count - 1, 5).astype(int)])
             found.append(f"{run.count}:{digest(some, self.geometry.states)}")
         return found
 
@@ -131,9 +123,7 @@ class Stream:
     def require_room(self, snapshots: int) -> None:
         if snapshots + 2 * self._chunk > self._room:
             needed = gigabytes((1.34 * snapshots + 2) * self._snapshot_bytes * self.comm.size)
-            raise InputError(
-                f"the memory budget cannot be met: this needs {needed}. Raise --memory, or lower --rank."
-            )
+            raise InputError(f"the memory budget cannot be met: this needs {needed}. Raise --memory, or lower --rank.")
 
     def chunks(
         self, runs: Sequence[Run], start: int = 0, stop: int | None = None

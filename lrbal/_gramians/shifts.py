@@ -47,9 +47,7 @@ class Costs:
     real: bool  # a complex shift then comes with its conjugate, in dearer arithmetic
 
 
-def plan(
-    values: Array, errors: Array, digits: Array, ready: Collection[complex], costs: Costs
-) -> list[complex]:
+def plan(values: Array, errors: Array, digits: Array, ready: Collection[complex], costs: Costs) -> list[complex]:
     """The next shifts. `digits` is the log of the reduction wanted at each eigenvalue estimate.
 
     The shifts in `ready` are factored already.
@@ -62,9 +60,7 @@ def plan(
     values = np.minimum(values.real, -0.05 * blur) + 1j * values.imag
     fresh = np.r_[np.minimum(values.real, -blur) - 1j * values.imag, -abs(values)]
     if costs.real:
-        fresh = np.where(
-            abs(fresh.imag) < 0.05 * abs(fresh.real), fresh.real, fresh.real + 1j * abs(fresh.imag)
-        )
+        fresh = np.where(abs(fresh.imag) < 0.05 * abs(fresh.real), fresh.real, fresh.real + 1j * abs(fresh.imag))
     shifts = np.r_[np.array(list(ready), complex), np.unique(fresh) if np.isfinite(costs.factor) else []]
     if not shifts.size or not values.size:
         return []
@@ -89,10 +85,9 @@ def sweep(interval: tuple[float, float], digits: float, costs: Costs) -> list[co
         for inset in (0, 0.2, 0.35, 0.5):  # of the first and last shift, in spacings
             shifts = -high * (low / high) ** ((np.arange(count) + inset) / (count - 1 + 2 * inset or 1))
             repeats = np.ceil(digits / _gain(shifts, grid, 0 * grid).sum(axis=0).min())
-            plans.append(
-                (count * (costs.factor + repeats * costs.step), np.repeat(shifts, min(int(repeats), 100)))
-            )
-    return min(plans, key=lambda plan: plan[0])[1].tolist()
+            plans.append((count * (costs.factor + repeats * costs.step), np.repeat(shifts, min(int(repeats), 100))))
+    cheapest: Array = min(plans, key=lambda plan: plan[0])[1]
+    return cheapest.tolist()
 
 
 def _gain(shifts: Array, values: Array, blur: Array) -> Array:

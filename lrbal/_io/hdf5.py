@@ -41,9 +41,7 @@ def values(dataset: Any, index: Any = ()) -> Array:
     index = index if isinstance(index, tuple) else (index,)
     kept = [len(range(*i.indices(size))) for i, size in zip(index, dataset.shape) if isinstance(i, slice)]
     shape = (*kept, *dataset.shape[len(index) :])
-    require_fit(
-        f"{dataset.name} in {dataset.file.filename}", shape, math.prod(shape) * dataset.dtype.itemsize
-    )
+    require_fit(f"{dataset.name} in {dataset.file.filename}", shape, math.prod(shape) * dataset.dtype.itemsize)
     if dataset.dtype.kind in "OS":
         return np.asarray(dataset.asstr()[index], str)
     array = np.asarray(dataset[index])
@@ -107,18 +105,15 @@ def _sparse(path: Path, group: Any) -> Variable:
     name, matlab = group.name, "jc" in group
     pointers, indices = ("jc", "ir") if matlab else ("indptr", "indices")
     by_columns = matlab or attribute(group, "format", "encoding-type", "h5sparse_format").startswith("csc")
+    given: Any
     if matlab:
         given = [np.ravel(group.attrs["MATLAB_sparse"])[0], len(group["jc"]) - 1]
     else:
         given = (
-            values(group["shape"])
-            if "shape" in group
-            else group.attrs.get("shape", group.attrs.get("h5sparse_shape"))
+            values(group["shape"]) if "shape" in group else group.attrs.get("shape", group.attrs.get("h5sparse_shape"))
         )
     if given is None:
-        raise InputError(
-            f"the sparse matrix {name} in {path} has no shape; add it as an attribute named shape."
-        )
+        raise InputError(f"the sparse matrix {name} in {path} has no shape; add it as an attribute named shape.")
     shape = (int(given[0]), int(given[1]))
 
     def read(part: slice = slice(None)) -> Any:
@@ -130,9 +125,7 @@ def _sparse(path: Path, group: Any) -> Variable:
                 raise damaged(path, f"the index pointers of {name} do not fit its shape")
             starts = values(group[pointers], slice(first, last + 1)).astype(np.int64)
             here = slice(starts[0], starts[-1])
-            data, index = (
-                values(group[key], here) if starts[-1] else np.empty(0) for key in ("data", indices)
-            )
+            data, index = (values(group[key], here) if starts[-1] else np.empty(0) for key in ("data", indices))
             size = (shape[0], last - first) if by_columns else (last - first, shape[1])
             return compressed("csc" if by_columns else "csr", data, index, starts - starts[0], size)
 

@@ -61,9 +61,7 @@ def load(source: Any, *, names: Mapping[str, str] | None = None, comm: Any = Non
 
 def _result(path: Path, given: dict[str, Any], comm: Comm) -> Balancing:
     if given:
-        raise InputError(
-            f"{path} is balanced already, so {next(iter(given))} cannot change; start from the system."
-        )
+        raise InputError(f"{path} is balanced already, so {next(iter(given))} cannot change; start from the system.")
     return output.read_result(path, comm)
 
 
@@ -81,9 +79,7 @@ def _folder(path: Path) -> Catalog:
         role = re.split(r"[._-]", _SUFFIXES.sub("", file.name))[-1]
         if role.lower() in map(str.lower, _ROLES):
             if role in found:
-                raise InputError(
-                    f"{path} has more than one file for {role}; give the start of one model's file names."
-                )
+                raise InputError(f"{path} has more than one file for {role}; give the start of one model's file names.")
             found[role] = _only(file, role)
     return found
 
@@ -107,23 +103,17 @@ def _roles(path: Path, names: dict[str, str], given: dict[str, Any]) -> tuple[Ca
         found = _folder(path)
         for role, name in names.items():
             files = (
-                [f for f in path.glob("*") if name in (f.name, _SUFFIXES.sub("", f.name))]
-                if name not in found
-                else []
+                [f for f in path.glob("*") if name in (f.name, _SUFFIXES.sub("", f.name))] if name not in found else []
             )
             found |= {name: _only(files[0], role)} if files else {}
     else:
-        raise InputError(
-            f"{path} does not exist; give a file, a folder of matrices, or the name of a built-in model."
-        )
+        raise InputError(f"{path} does not exist; give a file, a folder of matrices, or the name of a built-in model.")
 
     roles = {role: found[formats.pick(found, name, path)] for role, name in names.items() if name}
     homes = {key.rpartition(".")[0] for key in found if key.rpartition(".")[2].lower() in ("a", "k")}
     home = names["A"].rpartition(".")[0] if "A" in names else "" if "" in homes or not homes else min(homes)
     if "A" not in names and "" not in homes and len(homes) > 1:
-        raise InputError(
-            f"{path} has a system in each of {', '.join(sorted(homes))}; choose with --names A={home}.A."
-        )
+        raise InputError(f"{path} has a system in each of {', '.join(sorted(homes))}; choose with --names A={home}.A.")
     used = {name.lower() for name in names.values()}
     for role in (role for role in _ROLES if role not in names and role not in given):
         wanted = [f"{home}.{name}".lstrip(".") for name in (role, *_OTHER_NAMES.get(role, ()))]
@@ -148,16 +138,12 @@ def _drop_doubtful(path: Path, roles: Catalog, names: dict[str, str], own_file: 
     if "dt" in roles and "dt" not in names and not own_file:
         step = roles.pop("dt")
         if np.prod(step.shape) == 1 and np.any(step.read()):
-            notes.append(
-                f"{path} has a time step, but is read as continuous in time; if it is discrete, give --dt."
-            )
+            notes.append(f"{path} has a time step, but is read as continuous in time; if it is discrete, give --dt.")
     if "A" in roles:
         mass, stiffness = roles.pop("M", None), roles.pop("K", None)
         if mass and stiffness and "D" in roles and "D" not in names and roles["D"].shape == mass.shape:
             del roles["D"]
-            notes.append(
-                f"D in {path} has the size of M and K, so it is taken for damping, and not as feedthrough."
-            )
+            notes.append(f"D in {path} has the size of M and K, so it is taken for damping, and not as feedthrough.")
         elif mass and "E" not in roles and "E" not in names and mass.shape == roles["A"].shape:
             notes.append(f"M in {path} is not used; if it is the mass matrix, give --names E=M.")
     if "labels" in roles and max(roles["labels"].shape, default=0) < max(
@@ -175,10 +161,7 @@ def _drop_doubtful(path: Path, roles: Catalog, names: dict[str, str], own_file: 
 def _read(roles: Catalog, comm: Comm) -> dict[str, Any]:
     """This rank's part of each matrix: read by itself where the format allows, and else sent by rank 0."""
     if "A" not in roles:
-        converted = (
-            comm.on_root(lambda: first_order({role: variable.read() for role, variable in roles.items()}))
-            or {}
-        )
+        converted = comm.on_root(lambda: first_order({role: variable.read() for role, variable in roles.items()})) or {}
         shapes = comm.broadcast({role: np.shape(value) for role, value in converted.items()})
         roles = {role: Variable(shape, lambda role=role: converted[role]) for role, shape in shapes.items()}  # type: ignore[misc]
     shape = roles["A"].shape

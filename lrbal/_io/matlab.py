@@ -57,9 +57,7 @@ def _fields(path: Path, name: str, value: Any) -> Catalog:
     if value.size != 1:
         return {}
     return {
-        k: v
-        for field in value.dtype.names
-        for k, v in _fields(path, f"{name}.{field}", value.flat[0][field]).items()
+        k: v for field in value.dtype.names for k, v in _fields(path, f"{name}.{field}", value.flat[0][field]).items()
     }
 
 

@@ -50,9 +50,7 @@ def _header(path: Path, content: str) -> tuple[list[str], list[int], int]:
     rows, columns, *entries = map(int, sizes)
     if (kinds[2] != "general" and rows != columns) or kinds[:2] == ["array", "pattern"]:
         raise damaged(path, "its first line does not fit its sizes")
-    require_fit(
-        path, (rows, columns), 24 * entries[0] + 8 * max(rows, columns) if entries else 8 * rows * columns
-    )
+    require_fit(path, (rows, columns), 24 * entries[0] + 8 * max(rows, columns) if entries else 8 * rows * columns)
     return kinds, [rows, columns, *entries], found.end()
 
 
@@ -63,9 +61,7 @@ def _read(path: Path) -> Any:
         (storage, field, symmetry), (rows, columns, *entries), start = _header(path, content)
         body = content[start:].replace("D", "e").replace("d", "e")
         if "," in body:
-            raise InputError(
-                f"{path} has commas among its entries; write decimal points, and spaces between numbers."
-            )
+            raise InputError(f"{path} has commas among its entries; write decimal points, and spaces between numbers.")
         width = _VALUES[field] + 2 * (storage == "coordinate")
         table = (
             np.loadtxt(io.StringIO(body), comments="%", ndmin=2)
@@ -74,16 +70,10 @@ def _read(path: Path) -> Any:
         )
         skew = symmetry == "skew-symmetric"
         expected = (
-            entries[0]
-            if entries
-            else rows * columns
-            if symmetry == "general"
-            else rows * (rows + 1 - 2 * skew) // 2
+            entries[0] if entries else rows * columns if symmetry == "general" else rows * (rows + 1 - 2 * skew) // 2
         )
         if table.size != expected * width or (entries and table.shape[1] != width):
-            raise damaged(
-                path, f"it promises {expected} entries of {width} numbers, and has {table.size} numbers"
-            )
+            raise damaged(path, f"it promises {expected} entries of {width} numbers, and has {table.size} numbers")
         table = table.reshape(expected, width)
         values = np.ones(expected) if field == "pattern" else table[:, -1]
         values = table[:, -2] + 1j * values if field == "complex" else values
@@ -95,11 +85,7 @@ def _read(path: Path) -> Any:
             raise damaged(path, "an index is not a whole number between 1 and the size")
         i, j = table[:, :2].T.astype(np.int64) - 1 if entries else np.triu_indices(rows, skew)[::-1]
         if mirror := _MIRRORS[symmetry]:
-            if (
-                np.any(i > j)
-                and np.any(i < j)
-                and np.intersect1d((i * rows + j)[i > j], (j * rows + i)[i < j]).size
-            ):
+            if np.any(i > j) and np.any(i < j) and np.intersect1d((i * rows + j)[i > j], (j * rows + i)[i < j]).size:
                 raise InputError(f"{path} is marked {symmetry}, but stores both triangles; mark it general.")
             off = i != j
             i, j, values = np.r_[i, j[off]], np.r_[j, i[off]], np.r_[values, mirror(values[off])]

@@ -16,9 +16,7 @@ from lrbal._io.variables import UNNAMED, Catalog, Variable, compressed, damaged,
 def header(file: IO[bytes], size: int, where: Path | str) -> tuple[tuple[int, ...], bool, np.dtype]:
     """The shape, whether it is in Fortran order, and the type. Leaves `file` at the data."""
     old = np.lib.format.read_magic(file) == (1, 0)
-    shape, fortran, dtype = (
-        np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-    )(file)
+    shape, fortran, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
     if not dtype.hasobject and (needed := file.tell() + math.prod(shape) * dtype.itemsize) > size:
         raise damaged(where, f"its header needs {needed} bytes, and it has {size}")
     return shape, fortran, dtype

@@ -80,22 +80,17 @@ def save(
     archive.prepare_folder(folder, comm)
     _write_result(folder / "result.h5", balancing, placement, settings or {})
 
-    def write(name: str, writer: Callable[[Path], None] | None) -> None:
-        if writer is None:  # one from an earlier run would not belong to this result
+    def write(name: str, writer: Callable[[Path, Any], None], content: Any) -> None:
+        if content is None:  # one from an earlier run would not belong to this result
             comm.on_root(lambda: (folder / name).unlink(missing_ok=True))
             return
         with archive.whole_file(folder / name, comm) as partial:
-            comm.on_root(lambda: writer(partial))
+            comm.on_root(lambda: writer(partial, content))
 
-    model, controller, picture = (
-        _exported(balancing),
-        placement and placement.controller,
-        plots.gather(balancing),
-    )
-    write("placement.csv", placement and (lambda path: _write_csv(path, placement)))
-    write("reduced.mat", lambda path: _write_mat(path, model))
-    write("controller.mat", controller and (lambda path: _write_mat(path, controller)))
-    write("summary.png", lambda path: plots.draw(path, balancing, placement, picture))
+    write("placement.csv", _write_csv, placement)
+    write("reduced.mat", _write_mat, _exported(balancing))
+    write("controller.mat", _write_mat, placement and placement.controller)
+    write("summary.png", lambda path, samples: plots.draw(path, balancing, placement, samples), plots.gather(balancing))
 
 
 def _exported(balancing: Balancing) -> StateSpace:
@@ -112,15 +107,11 @@ def _write_mat(path: Path, model: StateSpace) -> None:
     D = model.D if model.D.flags.writeable else sp.csc_array(model.D.shape)
     timing = {} if model.dt is None else {"dt": model.dt}
     with open(path, "wb") as file:
-        scipy.io.savemat(
-            file, {**dict(zip("ABC", model)), "D": D, **timing, "lrbal_format_version": FORMAT_VERSION}
-        )
+        scipy.io.savemat(file, {**dict(zip("ABC", model)), "D": D, **timing, "lrbal_format_version": FORMAT_VERSION})
 
 
 def _write_csv(path: Path, placement: Placement) -> None:
-    axes = max(
-        (places.coords.shape[1] for places in placement._places if places.coords is not None), default=0
-    )
+    axes = max((places.coords.shape[1] for places in placement._places if places.coords is not None), default=0)
     labelled = any(places.labels is not None for places in placement._places)
     names = list("xyz"[:axes]) if axes <= 3 else [f"x{k + 1}" for k in range(axes)]
     with open(path, "w", newline="", encoding="utf-8") as file:
@@ -135,9 +126,7 @@ def _write_csv(path: Path, placement: Placement) -> None:
                 writer.writerow([kind[:-1], k + 1, index, *coords, *[label] * labelled, FORMAT_VERSION])
 
 
-def _write_result(
-    path: Path, balancing: Balancing, placement: Placement | None, settings: Mapping[str, Any]
-) -> None:
+def _write_result(path: Path, balancing: Balancing, placement: Placement | None, settings: Mapping[str, Any]) -> None:
     arrays: dict[str, Any] = {
         "hsv": balancing.hsv,
         "unstable": balancing.unstable,

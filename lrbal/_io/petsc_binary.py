@@ -38,11 +38,7 @@ class Stored:
     def stop(self) -> int:
         if self.entries == _DENSE:
             return self.start + self.shape[0] * self._width * self.scalar.itemsize
-        return (
-            self.start
-            + (self.shape[0] + self.entries) * self.integer.itemsize
-            + self.entries * self.scalar.itemsize
-        )
+        return self.start + (self.shape[0] + self.entries) * self.integer.itemsize + self.entries * self.scalar.itemsize
 
     @property
     def _width(self) -> int:
@@ -91,9 +87,7 @@ def objects(path: Path) -> list[Stored]:
 
         def header(start: int) -> list[int]:
             file.seek(min(start, size))
-            return np.frombuffer(
-                file.read(4 * integer.itemsize).ljust(4 * integer.itemsize), integer
-            ).tolist()
+            return np.frombuffer(file.read(4 * integer.itemsize).ljust(4 * integer.itemsize), integer).tolist()
 
         while position < size:
             kind, rows, columns, entries = header(position)

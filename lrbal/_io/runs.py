@@ -41,13 +41,9 @@ class _File(Run):
     def __init__(self, path: Path, shape: tuple[int, ...], dtype: Any, timed: bool) -> None:
         if np.dtype(dtype).kind not in "biufc" or len(shape) < 1 + timed:
             wanted = (
-                "numbers with time as the first axis, and the field as the others"
-                if timed
-                else "a field of numbers"
+                "numbers with time as the first axis, and the field as the others" if timed else "a field of numbers"
             )
-            raise InputError(
-                f"{path} holds {np.dtype(dtype)} values of shape {shape}; it must hold {wanted}."
-            )
+            raise InputError(f"{path} holds {np.dtype(dtype)} values of shape {shape}; it must hold {wanted}.")
         super().__init__(str(path), shape[0] if timed else 1, shape[timed:], np.dtype(dtype).kind == "c")
         self.path, self.timed = path, timed
 
@@ -82,10 +78,8 @@ class _Npy(_File):
         step = max(2**23 // self.count, 1)
         for start in range(rows.start, rows.stop, step):
             where = np.unravel_index(np.arange(start, min(start + step, rows.stop)), self.shape)
-            mapped = np.memmap(self.path, self._dtype, "r", self._start, (self.count, *self.shape), "F")
-            out[:, start - rows.start : start - rows.start + step] = mapped[
-                (slice(first, first + len(out)), *where)
-            ]
+            mapped: Any = np.memmap(self.path, self._dtype, "r", self._start, (self.count, *self.shape), "F")
+            out[:, start - rows.start : start - rows.start + step] = mapped[(slice(first, first + len(out)), *where)]
         return out
 
 
@@ -102,9 +96,7 @@ class _Petsc(_File):
             or len(found[0].shape) > 1
             or (len(found) > 1 and not timed)
         ):
-            raise InputError(
-                f"{path} must hold {'Vecs of one size, one for each step' if timed else 'one Vec'}."
-            )
+            raise InputError(f"{path} must hold {'Vecs of one size, one for each step' if timed else 'one Vec'}.")
         super().__init__(path, (len(found),) * timed + found[0].shape, found[0].scalar, timed)
 
     def read(self, first: int, rows: slice, out: Array) -> Array:
@@ -174,9 +166,7 @@ class _Steps(Run):
             (f for f in files if f.suffix != ".info" and not f.name.startswith(".")), key=formats.natural_key
         )
         if not files:
-            raise InputError(
-                f"{folder} has no numbered files; give one for each time step, like u_0.npy, u_1.npy."
-            )
+            raise InputError(f"{folder} has no numbered files; give one for each time step, like u_0.npy, u_1.npy.")
         self._steps = [_file(file, name, timed=False) for file in files]
         self.numbers = _step_numbers(files)
         for step in self._steps:
@@ -185,9 +175,7 @@ class _Steps(Run):
                     f"{step.name} has {step.size} values, but {files[0].name} has {self._steps[0].size}; all steps "
                     "need one size. The file may be cut short."
                 )
-        super().__init__(
-            str(folder), len(files), self._steps[0].shape, any(step.is_complex for step in self._steps)
-        )
+        super().__init__(str(folder), len(files), self._steps[0].shape, any(step.is_complex for step in self._steps))
 
     def read(self, first: int, rows: slice, out: Array) -> Array:
         for k, step in enumerate(self._steps[first : first + len(out)]):
@@ -211,9 +199,7 @@ def _step_numbers(files: list[Path]) -> Array:
     keys = [formats.natural_key(file) for file in files]
     for file, key in zip(files, keys):
         if key[::2] != keys[0][::2]:
-            raise InputError(
-                f"{files[0]} and {file.name} are not of one series; keep each run in a folder of its own."
-            )
+            raise InputError(f"{files[0]} and {file.name} are not of one series; keep each run in a folder of its own.")
     numbers = np.array([key[1::2] for key in keys])
     varying = np.flatnonzero(np.ptp(numbers, axis=0))
     if len(files) > 1 and (not varying.size or np.any(np.diff(numbers[:, varying[0]]) == 0)):

@@ -68,9 +68,7 @@ class Snapshots:
 
     def _stream(self, settings: Settings) -> Stream:
         if settings.step or settings.horizon or settings.output_modes:
-            raise InputError(
-                "these snapshots are made already, so the horizon and the output modes cannot be set."
-            )
+            raise InputError("these snapshots are made already, so the horizon and the output modes cannot be set.")
         checkpoint = Checkpoint(settings.checkpoint, self._comm, self._responses.identity)
         return Stream(self._responses, settings.budget(self._comm), checkpoint)
 
@@ -83,9 +81,7 @@ def _runs(side: str, given: Any) -> list[Run]:
         elif (array := np.asarray(run)).ndim >= 2 and array.dtype.kind in "biufc":
             found.append(ArrayRun(f"{side} run {k}", array))
         else:
-            raise InputError(
-                f"{side} run {k} is no array of numbers with time as its first axis; give one, or a path."
-            )
+            raise InputError(f"{side} run {k} is no array of numbers with time as its first axis; give one, or a path.")
     return found
 
 
@@ -94,9 +90,7 @@ def _require_matching(runs: tuple[list[Run], list[Run]]) -> None:
     for side in runs:
         for run in side:
             if run.count < 3 or run.size == 0:
-                raise InputError(
-                    f"{run.name} has {run.count} snapshots of {run.size} values; a run needs at least 3."
-                )
+                raise InputError(f"{run.name} has {run.count} snapshots of {run.size} values; a run needs at least 3.")
             if run.size != first.size:
                 raise InputError(
                     f"{run.name} has fields of {run.size} values, but {first.name} of {first.size}. All runs need "
@@ -118,16 +112,9 @@ def _times(runs: list[Run], step: float | None, times: Any, dt: float | None) ->
         step = require_positive("step", dt if step is None else step)
         return step * np.arange(count), step
     if times is None or step is not None or dt is not None:
-        raise InputError(
-            "give the time between snapshots (--step H), or all their times (--times FILE), and not both."
-        )
+        raise InputError("give the time between snapshots (--step H), or all their times (--times FILE), and not both.")
     times = as_numbers("times", times).ravel()
-    if (
-        len(times) != count
-        or np.iscomplexobj(times)
-        or not np.all(np.diff(times) > 0)
-        or not np.isfinite(times).all()
-    ):
+    if len(times) != count or np.iscomplexobj(times) or not np.all(np.diff(times) > 0) or not np.isfinite(times).all():
         raise InputError(f"there are {len(times)} times for {count} snapshots; give one for each, rising.")
     gaps = np.diff(times)
     return times - times[0], float(gaps.mean()) if np.ptp(gaps) <= 1e-9 * gaps.mean() else None

@@ -86,20 +86,13 @@ def read_table(path: Path, kind: str = "table") -> Table:
     # The last row says which columns are numbers. Rows before the first like it are titles and headers.
     pattern = [bool(_NUMBER.fullmatch(field)) for field in rows[-1][1]]
     if not any(pattern):
-        raise InputError(
-            f"{path}, line {rows[-1][0]}: {numbered[-1][1][:40]!r} is not a row of numbers; correct it."
-        )
+        raise InputError(f"{path}, line {rows[-1][0]}: {numbered[-1][1][:40]!r} is not a row of numbers; correct it.")
     headers = 0
     while _is_heading(rows[headers][1], pattern):
         headers += 1
     unnamed_index = headers > 0 and len(pattern) > 1 and rows[headers - 1][1][0] == ""
     rows = rows[headers:]
-    if (
-        kind == "indices"
-        and all(pattern)
-        and not unnamed_index
-        and len({len(fields) for _, fields in rows}) > 1
-    ):
+    if kind == "indices" and all(pattern) and not unnamed_index and len({len(fields) for _, fields in rows}) > 1:
         rows, pattern = [(k, [field]) for k, fields in rows for field in fields], [True]
     for k, fields in rows:
         if len(fields) != len(pattern):
@@ -108,9 +101,7 @@ def read_table(path: Path, kind: str = "table") -> Table:
             )
         for field, numeric in zip(fields, pattern):
             if numeric and not _NUMBER.fullmatch(field):
-                raise InputError(
-                    f"{path}, line {k}: {field!r} is not a number; correct it, or write nan for no value."
-                )
+                raise InputError(f"{path}, line {k}: {field!r} is not a number; correct it, or write nan for no value.")
     for column in np.flatnonzero(np.logical_not(pattern)):
         if len(rows) > 1 and all(_NUMBER.fullmatch(fields[column]) for _, fields in rows[:-1]):
             raise InputError(
@@ -174,8 +165,7 @@ def _fields(line: str, delimiter: str | None) -> list[str]:
         fields = line.split(delimiter)
     fields = [field.strip() for field in fields]
     fields = [
-        _WITHOUT_EXPONENT_LETTER.sub(r"\1e\2", field) if field[-4:-3] in ("+", "-") else field
-        for field in fields
+        _WITHOUT_EXPONENT_LETTER.sub(r"\1e\2", field) if field[-4:-3] in ("+", "-") else field for field in fields
     ]
     while len(fields) > 1 and not fields[-1]:
         fields.pop()
@@ -185,9 +175,7 @@ def _fields(line: str, delimiter: str | None) -> list[str]:
 def _check_marks(path: Path, cells: list[tuple[int, str]]) -> None:
     """A comma may separate thousands as well as decimals."""
     commas = [(k, field) for k, field in cells if "," in field]
-    if commas and (
-        any("." in field for _, field in cells) or all(_THOUSANDS.fullmatch(f) for _, f in commas)
-    ):
+    if commas and (any("." in field for _, field in cells) or all(_THOUSANDS.fullmatch(f) for _, f in commas)):
         raise InputError(
             f"{path}, line {commas[0][0]}: the comma in {commas[0][1]!r} may mark decimals or thousands. "
             "Write decimal points, and no thousands separators."
@@ -195,8 +183,4 @@ def _check_marks(path: Path, cells: list[tuple[int, str]]) -> None:
 
 
 def _value(field: str) -> float:
-    return (
-        float(field == "true")
-        if field in ("true", "false")
-        else float(field.replace(",", ".").replace("d", "e"))
-    )
+    return float(field == "true") if field in ("true", "false") else float(field.replace(",", ".").replace("d", "e"))

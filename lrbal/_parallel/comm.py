@@ -25,7 +25,8 @@ class Comm:
 
     def __init__(self, user: Any = None) -> None:
         self.user = user
-        self.rank, self.size = (0, 1) if user is None else (user.Get_rank(), user.Get_size())
+        self.rank: int = 0 if user is None else user.Get_rank()
+        self.size: int = 1 if user is None else user.Get_size()
         self.neighbours = 1
         self.mpi: Any = None
         if self.size > 1:
@@ -135,7 +136,7 @@ class Comm:
                 time.sleep(1e-3)
         request.Wait()
         if first < self.size:
-            shared = self._alarm.bcast(_portable(error) if first == self.rank else None, int(first))
+            shared: Any = self._alarm.bcast(_portable(error) if first == self.rank else None, int(first))
             shared = error if first == self.rank else shared
             shared._agreed_by = self._alarm.py2f()
             raise shared

@@ -53,9 +53,7 @@ def one_thread() -> Iterator[None]:
 @functools.cache
 def _wheel_pools() -> threadpoolctl.ThreadpoolController:
     pools = threadpoolctl.ThreadpoolController()
-    return pools.select(
-        filepath=[p["filepath"] for p in pools.info() if re.search("(num|sci)py", p["filepath"])]
-    )
+    return pools.select(filepath=[p["filepath"] for p in pools.info() if re.search("(num|sci)py", p["filepath"])])
 
 
 def memory() -> int:

@@ -39,9 +39,7 @@ def gather(balancing: Balancing) -> list[dict[str, Sample]]:
     return [{among: sample(found) for among, found in side.candidates.items()} for side in balancing._sides]
 
 
-def draw(
-    path: Path, balancing: Balancing, placement: Placement | None, samples: list[dict[str, Sample]]
-) -> None:
+def draw(path: Path, balancing: Balancing, placement: Placement | None, samples: list[dict[str, Sample]]) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(11, 6.5), layout="constrained")
@@ -57,9 +55,7 @@ def draw(
         ]
         _modes(axes[name], sample, places, side)
         modes = "the controller's modes" if balancing._closed_loop else f"the {name} modes"
-        axes[name].set_title(
-            f"{KINDS[side].capitalize()} over {modes}" if len(places.indices) else modes.capitalize()
-        )
+        axes[name].set_title(f"{KINDS[side].capitalize()} over {modes}" if len(places.indices) else modes.capitalize())
     figure.savefig(path, dpi=110, format="png")
 
 
@@ -81,9 +77,7 @@ def _history(axes: Any, balancing: Balancing) -> None:
         axes.text(0.5, 0.5, "no iteration", ha="center", va="center", color="0.4", transform=axes.transAxes)
         axes.set(xticks=[], yticks=[])
         return
-    axes.semilogy(
-        np.arange(1, len(balancing._history) + 1), np.maximum(balancing._history, 1e-3), color="black"
-    )
+    axes.semilogy(np.arange(1, len(balancing._history) + 1), np.maximum(balancing._history, 1e-3), color="black")
     axes.axhline(1, color="0.65", linestyle="--")
     axes.set(xlabel="step", ylabel="error over its goal")
     axes.xaxis.get_major_locator().set_params(integer=True)

@@ -38,9 +38,7 @@ def as_indices(name: str, value: Any, size: int) -> Array:
     values = as_numbers(name, list(value) if isinstance(value, set | range) else value).ravel()
     wrong = values[~((values == np.round(values.real)) & (values.real >= 0) & (values.real < size))]
     if wrong.size:
-        raise InputError(
-            f"{name} has {wrong[0]:g}, but the candidates are numbered 0 to {size - 1}; correct it."
-        )
+        raise InputError(f"{name} has {wrong[0]:g}, but the candidates are numbered 0 to {size - 1}; correct it.")
     return values.real.astype(int)
 
 
@@ -54,12 +52,13 @@ class Units:
         self.candidates, self.min_distance = candidates, rules.min_distance
         layout = self.layout = candidates.layout
         self.modes, self.factor, self.coords = candidates.modes, candidates.factor, candidates.coords
-        self.closed = ~_mask(rules.allowed, layout)
+        self.closed: Any = ~_mask(rules.allowed, layout)
         if len(barred):
             self.closed |= np.isin(layout.indices(), barred)
         self.costs = None if rules.costs is None else _per_candidate("costs", rules.costs, layout)
         self.fixed = list(dict.fromkeys(as_indices("fixed", rules.fixed, layout.size).tolist()))
-        self.width, self._members = 1, None
+        self.width = 1
+        self._members: Array | None = None
         if rules.groups is not None:
             self._group(_per_candidate("groups", rules.groups, layout))
         if self.min_distance:
@@ -81,11 +80,7 @@ class Units:
 
     def present(self, units: Any) -> Array:
         """Which rows of the given units are candidates, and not padding: units × width."""
-        return (
-            np.ones((len(units), 1), bool)
-            if self._members is None
-            else self.layout.fetch(self._members, units) >= 0
-        )
+        return np.ones((len(units), 1), bool) if self._members is None else self.layout.fetch(self._members, units) >= 0
 
     def containing(self, indices: Any) -> list[int]:
         """The units that the given candidates belong to."""
@@ -95,9 +90,7 @@ class Units:
             [self.layout.indices()[(self._members == i).any(axis=1)].max(initial=-1) for i in indices], int
         )
         if np.any((found := self.layout.comm.max(found)) < 0):
-            raise InputError(
-                "a given place has a negative group, so it is no candidate; correct one of the two."
-            )
+            raise InputError("a given place has a negative group, so it is no candidate; correct one of the two.")
         return list(dict.fromkeys(found.tolist()))
 
     def rows(self, X: Array, units: Any) -> Array:
@@ -117,17 +110,13 @@ class Units:
     def sample(self, size: int, seed: int) -> Array:
         """A seeded sample of the open units, or all of them, on every rank."""
         comm, open_units = self.layout.comm, self.layout.start + np.flatnonzero(~self.closed)
-        numbers = np.random.default_rng(seed).choice(
-            self.open_count, min(size, self.open_count), replace=False
-        )
+        numbers = np.random.default_rng(seed).choice(self.open_count, min(size, self.open_count), replace=False)
         return Layout.of(len(open_units), comm).fetch(open_units, np.sort(numbers))
 
     def _group(self, labels: Array) -> None:
         comm, indices = self.layout.comm, self.layout.indices()
         if comm.any(np.any(labels != np.round(labels))) or (last := comm.max(labels.max(initial=-1.0))) < 0:
-            raise InputError(
-                "groups must be whole numbers, and not all negative; give each probe's candidates one."
-            )
+            raise InputError("groups must be whole numbers, and not all negative; give each probe's candidates one.")
         owners = np.where(labels < 0, -1, labels * comm.size // (last + 1))
 
         def moved(X: Array) -> Array:
@@ -138,9 +127,7 @@ class Units:
         if self.width > 64:
             raise InputError(f"a group has {self.width} candidates, and the most is 64; check the groups.")
         slot = np.empty_like(unit)
-        slot[np.argsort(unit, kind="stable")] = np.arange(len(unit)) - np.repeat(
-            np.cumsum(sizes) - sizes, sizes
-        )
+        slot[np.argsort(unit, kind="stable")] = np.arange(len(unit)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
 
         def padded(X: Array, fill: Any = 0) -> Array:
             table = np.full((len(sizes), self.width, *X.shape[1:]), fill, X.dtype)
@@ -171,7 +158,5 @@ def _mask(allowed: Any, layout: Layout) -> Array:
 def _per_candidate(name: str, value: Any, layout: Layout) -> Array:
     values = layout.take(as_numbers(name, value).ravel(), name, "candidate")
     if layout.comm.any(np.iscomplexobj(values) or not np.isfinite(values).all()):
-        raise InputError(
-            f"{name} must be real and finite; to forbid a candidate, leave it out of those allowed."
-        )
+        raise InputError(f"{name} must be real and finite; to forbid a candidate, leave it out of those allowed.")
     return values

@@ -55,9 +55,7 @@ def assess(units: Units, picks: list[int], scales: Array, pivots: list[int] | No
         inverse = (np.log(layout.size - rank + 1) + growth) / 2 - np.log(3 * values[-1])
         bounds[0] = float(np.log(scales).sum() - 2 * rank * inverse) if len(picks) == rank else None
         bounds[1] = float(values[0] * np.exp(min(inverse, 600))) if picks == pivots else None
-    return Evidence(
-        logdet, float(la.norm(S) ** 2), interpolation, _percentile(units, len(picks), logdet), *bounds
-    )
+    return Evidence(logdet, float(la.norm(S) ** 2), interpolation, _percentile(units, len(picks), logdet), *bounds)
 
 
 def _percentile(units: Units, count: int, logdet: float) -> float | None:
@@ -77,9 +75,7 @@ def random_placements(units: Units, count: int, number: int) -> tuple[Array, Ite
     """A pool of units, and up to `number` seeded placements that obey the constraints, as positions in it."""
     sample = units.sample(_POOL, seed=20)
     pool = np.r_[np.array(units.fixed, int), sample[~np.isin(sample, units.fixed)]]
-    coords = (
-        units.layout.fetch(units.coords, pool) if units.min_distance and units.coords is not None else None
-    )
+    coords = units.layout.fetch(units.coords, pool) if units.min_distance and units.coords is not None else None
 
     def draw() -> Iterator[list[int]]:
         rng = np.random.default_rng(21)
@@ -87,9 +83,7 @@ def random_placements(units: Units, count: int, number: int) -> tuple[Array, Ite
             chosen: list[int] = []
             free = np.ones(len(pool), bool)
             while len(chosen) < count and (len(chosen) < len(units.fixed) or free.any()):
-                pick = (
-                    len(chosen) if len(chosen) < len(units.fixed) else int(rng.choice(np.flatnonzero(free)))
-                )
+                pick = len(chosen) if len(chosen) < len(units.fixed) else int(rng.choice(np.flatnonzero(free)))
                 chosen.append(pick)
                 free[pick] = False
                 if coords is not None:

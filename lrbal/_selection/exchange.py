@@ -69,9 +69,9 @@ def _best_swap(units: Units, picks: list[int], epsilon: float) -> tuple[float, i
         if units.costs is not None:
             gains -= units.costs[here, None]
         gains[closed[here, None] | (blocked[here].sum(axis=1, keepdims=True) > blocked[here])] = -np.inf
-        unit, place = np.unravel_index(np.argmax(gains), gains.shape)
+        unit, place = divmod(int(np.argmax(gains)), count)
         if gains[unit, place] > best[0]:
-            best = (float(gains[unit, place]), int(place), layout.start + here.start + int(unit))
+            best = (float(gains[unit, place]), place, layout.start + here.start + unit)
     return best
 
 

@@ -72,9 +72,7 @@ def greedy(
             raise InputError("the modes contain NaN or infinity; check how they were computed.")
         X = X / (comm.max(abs(X).max(initial=0)) or 1)
         squares = row_squares(X)
-    scores = _Scores(
-        X, squares.reshape(-1, width).sum(axis=1) if width > 1 else squares, gain, width, weights
-    )
+    scores = _Scores(X, squares.reshape(-1, width).sum(axis=1) if width > 1 else squares, gain, width, weights)
     del squares
     if closed is not None:
         scores.close(np.flatnonzero(closed))
@@ -118,9 +116,7 @@ class _Gain:
         elif self.is_new(row):
             # Reflecting onto the largest entry keeps small columns accurate.
             order = np.argsort(-abs(y), kind="stable")
-            self.basis[:, self.rank :] = (
-                self.T[:, order] @ np.linalg.qr(y[order, None].conj(), mode="complete")[0]
-            )
+            self.basis[:, self.rank :] = self.T[:, order] @ np.linalg.qr(y[order, None].conj(), mode="complete")[0]
             self.rank += 1
             self.T = self.basis[:, self.rank :]
             if self.rank == len(row):
@@ -167,9 +163,7 @@ class _Scores:
             return None
         visited = visited[self.tops[visited] >= best * (1 - tie)]
         blocks, units = np.nonzero(self.table[visited] >= best * (1 - tie))
-        return int(
-            layout.comm.min(int((layout.start + visited[blocks] * _BLOCK + units).min(initial=layout.size)))
-        )
+        return int(layout.comm.min(int((layout.start + visited[blocks] * _BLOCK + units).min(initial=layout.size))))
 
     def _search(self) -> tuple[float, Array]:
         """Visit blocks from the highest bound down, until none can beat the best."""
@@ -227,13 +221,7 @@ class _Scores:
         X, T = self.X, self.gain.T
         rows = units if self.width == 1 else (units[:, None] * self.width + np.arange(self.width)).ravel()
         # `take` is the faster, but would copy a matrix that is not in C order.
-        X = (
-            X.take(rows, 0)
-            if X.flags.c_contiguous
-            else X.T.take(rows, 1).T
-            if X.flags.f_contiguous
-            else X[rows]
-        )
+        X = X.take(rows, 0) if X.flags.c_contiguous else X.T.take(rows, 1).T if X.flags.f_contiguous else X[rows]
         return (X @ T).reshape(len(units), self.width * T.shape[1])
 
     def _weighted(self, squares: Array, units: Any) -> Array:

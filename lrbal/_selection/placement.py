@@ -69,26 +69,20 @@ class Places:
         return cls(np.empty(0, int))
 
     @classmethod
-    def of(
-        cls, units: Units, picks: list[int], scales: Array, pivots: list[int] | None, kind: str
-    ) -> "Places":
+    def of(cls, units: Units, picks: list[int], scales: Array, pivots: list[int] | None, kind: str) -> "Places":
         """Collective."""
         found, indices = units.candidates, units.members(picks)
         labels = None
         if found.labels is not None:
             here = {
-                i: found.labels[i - found.layout.start]
-                for i in indices
-                if found.layout.start <= i < found.layout.stop
+                i: found.labels[i - found.layout.start] for i in indices if found.layout.start <= i < found.layout.stop
             }
             known = {i: label for part in found.layout.comm.allgather(here) for i, label in part.items()}
             labels = np.array([known[i] for i in indices])
         coords = None if found.coords is None else found.layout.fetch(found.coords, indices)
         evidence = assess(units, picks, scales, pivots)
         if evidence.interpolation == np.inf:
-            warn(
-                f"some of the {kind} add nothing to the others in these modes; use fewer, or other candidates."
-            )
+            warn(f"some of the {kind} add nothing to the others in these modes; use fewer, or other candidates.")
         return cls(indices, coords, labels, found.layout.fetch(found.modes, indices), evidence)
 
 
@@ -141,9 +135,7 @@ class Placement:
         """
         rows, modes = self._places[adjoint].modes, self.balancing._sides[adjoint].modes
         if self.balancing._closed_loop or rows is None or rows.shape[1] != modes.shape[1]:
-            raise InputError(
-                f"reconstruction needs an open-loop placement that has {KINDS[adjoint]} and their modes."
-            )
+            raise InputError(f"reconstruction needs an open-loop placement that has {KINDS[adjoint]} and their modes.")
         y = as_numbers("readings", readings)
         if y.ndim not in (1, 2) or len(y) != len(rows) or not np.isfinite(y).all():
             raise InputError(

@@ -21,14 +21,10 @@ class Request:
     refine: bool = False
     given: Sequence[Array] | None = None
 
-    def choose(
-        self, balancing: Balancing, improve: Callable[[Units, list[int]], list[int]] | None
-    ) -> list["Choice"]:
+    def choose(self, balancing: Balancing, improve: Callable[[Units, list[int]], list[int]] | None) -> list["Choice"]:
         found = [side.candidates[self.candidates] for side in balancing._sides]
         if self.separate and found[0].layout.size != found[1].layout.size:
-            raise InputError(
-                "sensors and actuators have different candidates here, so there is none to keep apart."
-            )
+            raise InputError("sensors and actuators have different candidates here, so there is none to keep apart.")
         choices: list[Choice] = []
         barred: Any = ()
         for side in (1, 0):
@@ -56,8 +52,4 @@ class Choice:
     pivots: list[int] | None  # before refinement, if the bounds of pivoting carry over
 
     def places(self, balancing: Balancing, kind: str) -> Places:
-        return (
-            Places.of(self.units, self.picks, balancing._scales, self.pivots, kind)
-            if self.picks
-            else Places.none()
-        )
+        return Places.of(self.units, self.picks, balancing._scales, self.pivots, kind) if self.picks else Places.none()

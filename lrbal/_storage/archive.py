@@ -55,9 +55,7 @@ def whole_file(path: Path, comm: Comm) -> Iterator[Path]:
         comm.on_root(commit)
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else str(error)
-        raise InputError(
-            f"cannot write {path} ({reason}); free some space, or choose another folder."
-        ) from None
+        raise InputError(f"cannot write {path} ({reason}); free some space, or choose another folder.") from None
     finally:
         if comm.rank == 0:
             partial.unlink(missing_ok=True)
@@ -164,9 +162,7 @@ def read(path: Path, kind: str, comm: Comm) -> Iterator[Archive]:
                 if file.attrs.get("format") != f"lrbal {kind}":
                     raise InputError(f"{path} is not an lrbal {kind}; check the path.")
                 if (version := file.attrs["format_version"]) > FORMAT_VERSION:
-                    raise InputError(
-                        f"{path} has format version {version}, from a newer lrbal; upgrade to open it."
-                    )
+                    raise InputError(f"{path} has format version {version}, from a newer lrbal; upgrade to open it.")
                 yield Archive(file)
         except (OSError, KeyError) as error:
             raise InputError(f"{path} is damaged or unreadable ({error}); restore or remove it.") from None

@@ -81,9 +81,7 @@ class Checkpoint:
             start = time.monotonic()
             facts = {**facts, "identity": self._identity}
             archive.write(self.folder / f"{self._prefix}-{stage}.h5", "checkpoint", self.comm, facts, arrays)
-            self._due = time.monotonic() + max(
-                _SHORTEST_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - start)
-            )
+            self._due = time.monotonic() + max(_SHORTEST_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - start))
 
     @contextmanager
     def catching_signals(self) -> Iterator[None]:

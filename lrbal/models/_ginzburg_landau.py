@@ -122,9 +122,7 @@ def _real(name: str, value: Any) -> float:
     return float(value)
 
 
-def _model(
-    states: Layout, bands: dict[int, Array], coords: Array, cell: Array, inputs: int, outputs: int
-) -> System:
+def _model(states: Layout, bands: dict[int, Array], coords: Array, cell: Array, inputs: int, outputs: int) -> System:
     """Assemble this rank's rows."""
     values = np.column_stack(list(bands.values()))
     columns, present = states.indices()[:, None] + list(bands), values != 0
@@ -139,9 +137,7 @@ def _model(
     def gaussians(count: int, side: int) -> Array:
         """Evenly along one half of the amplified region; in two dimensions, left and right in turn."""
         k = np.arange(count)
-        centres = np.column_stack([side * 8 * (k + 0.5) / count, (-1.0) ** k * (count > 1)])[
-            :, : coords.shape[1]
-        ]
+        centres = np.column_stack([side * 8 * (k + 0.5) / count, (-1.0) ** k * (count > 1)])[:, : coords.shape[1]]
         return np.exp(-((coords[:, None] - centres) ** 2).sum(axis=2) / (2 * WIDTH**2))
 
     B = gaussians(inputs, -1) if require_count("inputs", inputs, 0) else None

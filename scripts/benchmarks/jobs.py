@@ -1,0 +1,297 @@
+"""The work that is timed. Each job runs in processes of its own, and prints one line of JSON."""
+
+import contextlib
+import cProfile
+import io
+import itertools
+import json
+import pstats
+import re
+import resource
+import runpy
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.linalg as la
+import scipy.sparse as sp
+
+import lrbal
+from lrbal._cli.main import main
+from lrbal._parallel.comm import as_comm
+from lrbal._parallel.layout import Layout
+
+WORLD = as_comm(None)
+Result = dict[str, Any]
+
+# Functions whose own time is a sparse factorisation, a solve, a sparse product or BLAS.
+KERNELS = re.compile(
+    r"SuperLU|gstrf|matSolve|'setUp'|_matvec|banded.py:(solve|_factor_block)|tall.py:(inner|norm)|hankel.py:modes"
+    r"|pivoting.py:(_images|_radius)|_decomp|linalg"
+)
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    seconds = []
+    for _ in range(repeats):
+        WORLD.sum(0)
+        start, result = time.perf_counter(), work()
+        seconds.append(WORLD.max(time.perf_counter() - start))
+    return float(min(seconds)), result
+
+
+def profiled(work: Callable[[], Any]) -> tuple[Result, Any]:
+    profile = cProfile.Profile()
+    seconds, result = timed(lambda: profile.runcall(work))
+    own = {f"{Path(file).name}:{name}": row[2] for (file, _, name), row in pstats.Stats(profile).stats.items()}  # type: ignore[attr-defined]
+    return {
+        "seconds": seconds,
+        "kernels": sum(t for name, t in own.items() if KERNELS.search(name)) / seconds,
+    }, result
+
+
+def cli(line: str, profile: bool = True) -> Result:
+    """Reading the files and building the model are timed too. The profiler costs little on large jobs."""
+
+    def work() -> int:
+        return main([*line.split(), "--json", "--quiet"])
+
+    if WORLD.size > 1 or "petsc" in line:
+        import slepc4py.SLEPc  # noqa: F401  (imports are not timed)
+    with contextlib.redirect_stdout(io.StringIO()) as out:
+        facts, status = profiled(work) if profile else ({"seconds": (run := timed(work))[0]}, run[1])
+    assert status == 0
+    return facts | json.loads(WORLD.broadcast(out.getvalue()))
+
+
+def pymor(path: str, rank: int) -> Result:
+    from pymor.core.logger import set_log_levels
+    from pymor.models.iosys import LTIModel
+    from pymor.reductors.bt import BTReductor
+
+    set_log_levels({"pymor": "ERROR"})
+    data = scipy.io.loadmat(path)
+    model = LTIModel.from_matrices(data["A"], data["B"], data["C"].astype(float), E=data["E"])
+    return {"seconds": timed(lambda: BTReductor(model).reduce(rank))[0], "hsv": model.hsv().tolist()}
+
+
+def dense_balancing(n: int) -> Result:
+    A = lrbal.models.ginzburg_landau(n).A.toarray()
+
+    def work() -> Any:
+        Z, L = (
+            la.cholesky(la.solve_continuous_lyapunov(M, -np.eye(n, dtype=complex)), lower=True) for M in (A, A.conj().T)
+        )
+        return la.svd(L.conj().T @ Z)[1]
+
+    seconds, hsv = timed(work)
+    return {"seconds": seconds, "hsv": hsv[:5].tolist()}
+
+
+def tall_matrix(kind: str, columns: int) -> Any:
+    layout = Layout.even(2**20, WORLD)
+    if kind == "random":
+        return layout.random(columns, seed=0)
+    X, x = np.empty((layout.local, columns)), (layout.indices()[:, None] + 1) / 2**20
+    for rows in (slice(start, start + 4096) for start in range(0, layout.local, 4096)):
+        X[rows] = np.sin(np.pi * np.arange(1, columns + 1) * x[rows] ** 1.1) * np.exp(-x[rows])
+    return X
+
+
+def pivots(kind: str, lapack: bool) -> Result:
+    X, before = tall_matrix(kind, 64), peak()
+    if lapack:
+        seconds, found = timed(lambda: la.qr(X.T, mode="r", pivoting=True, check_finite=False)[1][:64], 2)
+    else:
+        seconds, found = timed(lambda: lrbal.pivot_rows(X, 64, WORLD.user), 5)
+    share = 0 if lapack else profiled(lambda: lrbal.pivot_rows(X, 64, WORLD.user))[0]["kernels"]
+    return {
+        "seconds": seconds,
+        "pivots": found.tolist(),
+        "extra": (peak() - before) / X.nbytes,
+        "kernels": share,
+    }
+
+
+def constrained_selection() -> Result:
+    from pysensors.optimizers import CCQR, GQR
+
+    from lrbal._balancing.result import Candidates
+    from lrbal._selection.constraints import Units
+    from lrbal._selection.placement import pivots
+
+    X, rng = tall_matrix("random", 32), np.random.default_rng(0)
+    costs, allowed = rng.uniform(0, 1, len(X)), rng.random(len(X)) < 0.5
+    candidates = Candidates(Layout.even(len(X), WORLD), X, X, rng.random((len(X), 2)))
+
+    def select(**rules: Any) -> float:
+        return timed(lambda: pivots(Units(candidates, lrbal.Constraints(**rules)), 32, "sensors"), 3)[0]
+
+    free = np.r_[(first := lrbal.pivot_rows(X, 32)), np.setdiff1d(np.arange(len(X)), first)]
+    region = {
+        "idx_constrained": np.flatnonzero(~allowed),
+        "n_sensors": 32,
+        "n_const_sensors": 0,
+        "all_sensors": free,
+    }
+    return {
+        "plain": timed(lambda: lrbal.pivot_rows(X, 32), 3)[0],
+        "costs": select(costs=costs),
+        "region": select(allowed=allowed),
+        "spaced": select(allowed=allowed, min_distance=0.05),
+        "ccqr": timed(lambda: CCQR(costs).fit(X))[0],
+        "gqr": timed(lambda: GQR().fit(X, constraint_option="max_n", **region))[0],
+    }
+
+
+def ensemble(count: int) -> Result:
+    """The share of all 480,700 subsets that each choice beats or equals, for seeded systems."""
+    rows = []
+    for seed in range(count):
+        system = lrbal.models.random(seed=seed)
+        W = system.C @ la.solve_discrete_lyapunov(system.A.toarray(), system.B @ system.B.T) @ system.C.T
+        balancing, everything = lrbal.balance(system, 7), all_log_determinants(W, 7)
+        assert len(everything) == 480_700
+        greedy: list[int] = []
+        while len(greedy) < 7:
+            gains = {
+                j: np.linalg.slogdet(W[np.ix_([*greedy, j], [*greedy, j])])[1] for j in range(25) if j not in greedy
+            }
+            greedy.append(max(gains, key=gains.__getitem__))
+        choices = [lrbal.place(balancing, 7).sensors, greedy, lrbal.place(balancing, 7, refine=True).sensors]
+        rows.append([np.mean(everything <= np.linalg.slogdet(W[np.ix_(c, c)])[1] + 1e-8) for c in choices])
+    return {"mean": np.mean(rows, axis=0).tolist(), "optimal": np.mean(np.equal(rows, 1), axis=0).tolist()}
+
+
+def all_log_determinants(W: Any, size: int) -> Any:
+    """Of every principal submatrix of that size, by Schur complements that subsets with one start share."""
+    n = len(W)
+    level = {0: (W[None], np.zeros(1))}  # by the first index still free: the complements there, and their logs
+    for _ in range(size - 1):
+        following = {}
+        for j in range(n - 1):
+            parts = [(S[:, j - k :, j - k :], logs) for k, (S, logs) in level.items() if k <= j]
+            if parts:
+                S, logs = (np.concatenate(part) for part in zip(*parts))
+                following[j + 1] = (
+                    S[:, 1:, 1:] - S[:, 1:, :1] * S[:, :1, 1:] / S[:, :1, :1],
+                    logs + np.log(S[:, 0, 0]),
+                )
+        level = following
+    return np.concatenate([(logs[:, None] + np.log(np.einsum("sii->si", S))).ravel() for S, logs in level.values()])
+
+
+def responses(n: int, count: int, adjoint: bool) -> Any:
+    """Snapshots of a diagonal system, one at a time."""
+    rng = np.random.default_rng(0)
+    rates, starts = np.geomspace(0.2, 5, n), rng.uniform(0.5, 1.5, (2, n))[int(adjoint)]
+    return (starts * np.exp(-rates * 0.05 * k) for k in range(count))
+
+
+def write_snapshots(folder: str, n: int, count: int) -> Result:
+    for name in ("direct", "adjoint"):
+        with open(Path(folder, f"{name}.npy"), "wb") as file:
+            np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (count, n)})
+            for snapshot in responses(n, count, name == "adjoint"):
+                file.write(snapshot.data)
+    return {}
+
+
+def snapshot_floor(folder: str, n: int, count: int, width: int) -> Result:
+    """Reading both files twice, and the products that give the Hankel matrix's edges and the modes."""
+    chunk = np.empty((32, n))
+
+    def work() -> None:
+        for name, second in itertools.product(("direct", "adjoint"), (False, True)):
+            other = np.ones((width, 32) if second else (n, 2))
+            with open(Path(folder, f"{name}.npy"), "rb", buffering=0) as file:
+                while file.readinto(chunk.data):
+                    other @ chunk if second else chunk @ other
+
+    return {"seconds": timed(work)[0]}
+
+
+def snapshots_in_memory(with_numpy: bool) -> Result:
+    X, Y = (np.fromiter(responses(200_000, 1000, adjoint), (float, 200_000), 1000) for adjoint in (False, True))
+
+    def plain() -> Any:
+        U, hsv, Vh = np.linalg.svd(0.05 * (Y @ X.T))
+        return hsv, Vh[:5] @ X, U[:, :5].T @ Y
+
+    return {"seconds": timed(plain if with_numpy else lambda: lrbal.balance(lrbal.Snapshots(X, Y, step=0.05), 5), 2)[0]}
+
+
+def closed_loop_evidence(source: str, pairs: int, targets: list[list[float]]) -> Result:
+    """The full loop's rightmost eigenvalue, and H2 on the design's reduced plant beside random placements."""
+    from lrbal._cli.commands import _model
+    from lrbal._control import closed_loop
+    from lrbal._control.lqg import CannotStabilise, Design
+
+    name, _, keys = source.partition(":")
+    system, seen, design = _model(name, keys) if keys else lrbal.load(source), {}, closed_loop.settled_design
+
+    def recording(problem: Any, order: Any) -> Any:
+        reduction, balancing = design(problem, order)
+        rows = [port(modes, True) for port, modes in zip(problem.ports, reduction.modes)]
+        seen.update(problem=problem, plant=reduction.plant, rows=rows)
+        return reduction, balancing
+
+    closed_loop.settled_design = recording  # type: ignore[assignment]
+    seconds, found = timed(lambda: lrbal.place(system, pairs, pairs, closed_loop=True))
+    problem, rng = seen["problem"], np.random.default_rng(0)
+
+    def h2(chosen: Any) -> float:
+        try:
+            rows, prices = ([M[at] for M, at in zip(parts, chosen)] for parts in (seen["rows"], problem.prices))
+            return Design.of(seen["plant"], rows, prices).cost() ** 0.5
+        except CannotStabilise:
+            return np.inf
+
+    chosen, K = (found.sensors, found.actuators), found.controller
+    assert K is not None
+    others = [h2([rng.choice(len(M), pairs, replace=False) for M in seen["rows"]]) for _ in range(50)]
+    C, B = (sp.csr_array(problem.columns(side, at).round(14)) for side, at in enumerate(chosen))
+    # Inputs and readings are unknowns of their own, which keeps the loop's matrix sparse.
+    I, zero = sp.eye_array(pairs), sp.csr_array((2 * pairs, 2 * pairs))
+    blocks = [
+        [system.A, None, B, None],
+        [None, K.A, None, K.B],
+        [None, K.C, -I, None],
+        [C.conj().T, None, None, -I],
+    ]
+    loop = (
+        sp.block_array([[b if b is None else sp.csr_array(b) for b in row] for row in blocks]).tocsc().astype(complex)
+    )
+    mass = sp.block_diag([system.E, sp.eye_array(len(K.A)), zero]).tocsc().astype(complex)
+    start = np.ones(loop.shape[0])
+    rightmost = max(sp.linalg.eigs(loop, 6, mass, sigma=complex(*s), v0=start, tol=1e-5)[0].real.max() for s in targets)
+    return {
+        "seconds": seconds,
+        "h2": found.h2,
+        "reduced": h2(chosen),
+        "median": float(np.median(others)),
+        "beaten": float(np.mean(np.greater(others, h2(chosen)))),
+        "rightmost": float(rightmost),
+    }
+
+
+def cube(side: int) -> Result:
+    example = runpy.run_path(str(Path(__file__).resolve().parents[2] / "examples/convection_3d.py"))
+    return {"seconds": timed(lambda: example["main"](side))[0]}
+
+
+def peak() -> int:
+    """This process's own high-water mark; ru_maxrss would start at its parent's."""
+    found = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return 1024 * int(found[1] if found else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+
+
+if __name__ == "__main__":
+    result = globals()[sys.argv[1]](*json.loads(sys.argv[2]))
+    peaks = WORLD.allgather(peak())
+    if WORLD.rank == 0:
+        print(json.dumps(result | {"memory": sum(peaks), "peaks": peaks}))

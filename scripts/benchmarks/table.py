@@ -1,0 +1,268 @@
+"""The benchmarks. Each yields rows of a table: what was run, and what was measured."""
+
+import json
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from measure import DATA, hardware, measure
+
+Rows = Iterator[tuple[str, str]]
+BENCHMARKS: dict[str, Callable[[], Rows]] = {}
+FIVE = "--sensors 5 --actuators 5"
+
+
+def benchmark(function: Callable[[], Rows]) -> Callable[[], Rows]:
+    BENCHMARKS[function.__name__.replace("_", "-")] = function
+    return function
+
+
+def cost(run: Any) -> str:
+    return f"{run.seconds:.3g} s, {run.memory / 1e9:.2f} GB"
+
+
+def error(hsv: list[float], expected: Any) -> str:
+    return f"HSVs to {abs(np.divide(hsv[: len(expected)], expected) - 1).max():.0e}"
+
+
+def offset(coords: list[list[float]], expected: list[float]) -> str:
+    return f"places to {min(abs(np.sort(sign * np.ravel(coords)) - expected).max() for sign in (1, -1)):.3f}"
+
+
+@benchmark
+def rail() -> Rows:
+    path = DATA / "rail/rail_79841.mat"
+    expected = json.loads((DATA / "reference.json").read_text())["rail/rail_79841.mat"]["hsv"]
+    peer = measure("pymor", str(path), 20)
+    yield "`rail_79841` to order 20, pyMOR's `BTReductor`", f"{cost(peer)}, {error(peer.hsv, expected)}"
+    for name, ranks in (("SciPy", 0), ("PETSc on 2 ranks", 2)):
+        run = measure("cli", f"reduce {path} --rank 20", ranks=ranks)
+        ratios = f"**{peer.seconds / run.seconds:.1f}× faster**, in {run.memory / peer.memory:.2f} of the memory"
+        yield (
+            f"… lrbal, {name}",
+            f"{cost(run)}, {error(run.hsv, expected)}: {ratios}; kernels {run.kernels:.0%}",
+        )
+
+
+@benchmark
+def pivoting() -> Rows:
+    for kind in ("random", "smooth"):
+        peer, run = measure("pivots", kind, True), measure("pivots", kind, False)
+        one, two = (measure("pivots", kind, False, ranks=ranks, threads=1) for ranks in (1, 2))
+        assert peer.pivots == run.pivots == two.pivots
+        yield (
+            f"`pivot_rows`, 2²⁰ × 64, {kind}",
+            f"{run.seconds:.2f} s, LAPACK {peer.seconds:.2f} s: **{peer.seconds / run.seconds:.1f}× faster**, same "
+            f"pivots, "
+            f"{run.extra:.0%} more memory than the matrix; 2 ranks {one.seconds / two.seconds:.2f}× one; kernels "
+            f"{run.kernels:.0%}",
+        )
+
+
+@benchmark
+def constraints() -> Rows:
+    run = measure("constrained_selection")
+    for name, own, peer in (
+        ("costs", run.costs, "ccqr"),
+        ("half the rows forbidden", run.region, "gqr"),
+        ("… and a spacing", run.spaced, "gqr"),
+    ):
+        ratio = getattr(run, peer) / own
+        yield (
+            f"Selection, 2²⁰ × 32, {name}",
+            f"{own:.2f} s: **{ratio:.0f}× faster** than PySensors' `{peer.upper()}`, {own / run.plain:.1f}× plain "
+            f"pivoting",
+        )
+
+
+@benchmark
+def ensemble() -> Rows:
+    run = measure("ensemble", 500, threads=1)
+    for name, mean, optimal in zip(("pivots", "greedy log det", "`--refine`"), run.mean, run.optimal):
+        yield (
+            f"7 sensors of 25 on 500 `random` systems, {name}",
+            f"at least as good as {mean:.4%} of all subsets; the optimum in {optimal:.1%}",
+        )
+
+
+@benchmark
+def dense() -> Rows:
+    peer, run = measure("dense_balancing", 2000), measure("cli", "reduce ginzburg-landau --rank 5", False)
+    yield (
+        "`ginzburg-landau`, n = 2,000",
+        f"{run.seconds:.2f} s, dense SciPy {peer.seconds:.0f} s: **{peer.seconds / run.seconds:.0f}× faster**, "
+        f"{error(run.hsv, peer.hsv)}",
+    )
+
+
+@benchmark
+def grid() -> Rows:
+    hsv, places, before = (
+        [514.71326, 124.69379, 40.301378, 14.855910, 6.127259],
+        [-8.60, -3.44, 0.61, 4.40, 8.59],
+        None,
+    )
+    for keys, ranks in (
+        ("n=10000", 0),
+        ("n=100000", 0),
+        ("n=1000000", 0),
+        ("n=1000000", 2),
+        ("n=1000000,stretch=1", 2),
+    ):
+        run = measure("cli", f"place ginzburg-landau:{keys} {FIVE}", ranks=ranks)
+        growth = (
+            f"; {run.seconds / before.seconds:.1f}× the time and {run.memory / before.memory:.1f}× the memory"
+            if before and not ranks
+            else ""
+        )
+        yield (
+            f"`ginzburg-landau:{keys}`" + ", 2 ranks" * bool(ranks),
+            f"{cost(run)}, {error(run.hsv, hsv)}, {offset(run.sensor_coords, places)}{growth}; kernels "
+            f"{run.kernels:.0%}",
+        )
+        before = run
+
+
+@benchmark
+def plane() -> Rows:
+    line = "reduce ginzburg-landau-2d:nx=400,ny=200,inputs=4,outputs=4 --rank 5 --backend petsc"
+    one, two = (measure("cli", line, ranks=ranks, build="complex", threads=1) for ranks in (1, 2))
+    yield (
+        "2-D grid, 400 × 200, ADI, complex PETSc",
+        f"{cost(one)} on one rank, kernels {one.kernels:.0%}; {cost(two)} on two: {one.seconds / two.seconds:.2f}× "
+        f"faster",
+    )
+
+
+@benchmark
+def large_planes() -> Rows:
+    for keys, count in (("nx=500,ny=500", 5), ("nx=1000,ny=1000,inputs=4,outputs=4", 4)):
+        run = measure("cli", f"place ginzburg-landau-2d:{keys} --rank {count}", ranks=2, build="complex")
+        yield (
+            f"`ginzburg-landau-2d:{keys}`, 2 ranks, complex PETSc",
+            f"{cost(run)} by {run.method}; kernels {run.kernels:.0%}",
+        )
+
+
+@benchmark
+def cube() -> Rows:
+    yield (
+        "`examples/convection_3d.py`, 216,000 states, GMRES and BoomerAMG, 2 ranks",
+        cost(measure("cube", 60, ranks=2)),
+    )
+
+
+@benchmark
+def snapshots() -> Rows:
+    peer, run = (measure("snapshots_in_memory", plain) for plain in (True, False))
+    yield (
+        "Snapshots in memory, n = 200,000, 1,000 each way",
+        f"{run.seconds:.2f} s, NumPy's Y*X and SVD {peer.seconds:.2f} s: **{peer.seconds / run.seconds:.1f}× faster**",
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        measure("write_snapshots", folder, 500_000, 1000)
+        line = f"reduce --direct {folder}/direct.npy --adjoint {folder}/adjoint.npy --step 0.05 --rank 5"
+        measure("snapshot_floor", folder, 500_000, 1000, 1)  # so that all runs find the same page cache
+        floor = measure("snapshot_floor", folder, 500_000, 1000, 13, threads=1)
+        one, two = (measure("cli", line, False, ranks=ranks, threads=1) for ranks in (1, 2))
+    yield (
+        "8 GB of snapshots in files, one thread",
+        f"{cost(one)}: {one.seconds / floor.seconds:.2f}× two readings and the products; 2 ranks "
+        f"{one.seconds / two.seconds:.2f}× faster, at {max(two.peaks) / 1e9:.2f} GB each",
+    )
+
+
+@benchmark
+def closed_loop() -> Rows:
+    def place(n: int, more: str = "", ranks: int = 0) -> Any:
+        return measure("cli", f"place ginzburg-landau:n={n},mu0=0.41 --closed-loop {FIVE} {more}", False, ranks=ranks)
+
+    peer, run, refined = place(800, "--method dense"), place(800), place(800, "--refine")
+    yield (
+        "Closed loop, n = 800",
+        f"{run.seconds:.2f} s, dense {peer.seconds:.0f} s: **{peer.seconds / run.seconds:.0f}× faster**; H2 "
+        f"{run.h2:.2f}, dense {peer.h2:.2f}, refined {refined.h2:.2f}",
+    )
+    small, large = place(10_000, ranks=2), place(100_000, ranks=2)
+    places = offset(large.sensor_coords, [-6.58, -3.21, -0.09, 3.02, 6.41])
+    yield (
+        "Closed loop, n = 100,000, 2 ranks",
+        f"{cost(large)}, {places}, H2 {large.h2:.2f}; {large.seconds / small.seconds:.1f}× the time of n = 10,000",
+    )
+
+
+@benchmark
+def stabilisation() -> Rows:
+    plants = {
+        "2-D grid, 300 × 150, mu0 = 0.49, 5 pairs": (
+            "ginzburg-landau-2d:nx=300,ny=150,mu0=0.49",
+            5,
+            [[0.1, -0.6], [0.1, 0]],
+        ),
+        "Re 100 wake, 2 pairs": (
+            str(DATA / "wake/cylinder_wake_re100.mat"),
+            2,
+            [[0.7, 11.5], [0.7, 0], [0.7, 23]],
+        ),
+    }
+    for name, arguments in plants.items():
+        run = measure("closed_loop_evidence", *arguments)
+        yield (
+            f"Closed loop, {name}",
+            f"{cost(run)}, H2 {run.h2:.4g}, rightmost eigenvalue {run.rightmost:.3g}; on the reduced plant H2 "
+            f"{run.reduced:.4g}, the median of 50 random placements {run.median:.4g}",
+        )
+
+
+@benchmark
+def traffic() -> Rows:
+    """Open MPI's own monitor counts every message: those of MUMPS, and those inside collective calls."""
+    jobs = {
+        "ADI": "ginzburg-landau-2d:nx=200,ny=100,inputs=2,outputs=2 --candidates states",
+        "matrix-free": "ginzburg-landau:n=100000",
+    }
+    for name, source in jobs.items():
+        for ranks in (1, 2, 4, 8):
+            with tempfile.TemporaryDirectory() as folder:
+                mca = {
+                    "pml_monitoring_enable": "1",
+                    "pml_monitoring_enable_output": "3",
+                    "pml_monitoring_filename": f"{folder}/rank",
+                }
+                run = measure(
+                    "cli",
+                    f"place {source} --rank 4 --backend petsc",
+                    False,
+                    ranks=ranks,
+                    build="complex",
+                    threads=1,
+                    mca=mca,
+                )
+                counts = np.zeros((ranks, 3))  # messages sent, bytes sent, bytes received
+                for row in (line.split() for file in Path(folder).iterdir() for line in file.read_text().splitlines()):
+                    if row[:1] in (["E"], ["I"]):
+                        counts[int(row[1]), :2] += int(row[5]), int(row[3])
+                        counts[int(row[2]), 2] += int(row[3])
+            low, high = counts.min(axis=0), counts.max(axis=0)
+            yield (
+                f"Each rank of {ranks}, {name}",
+                f"{low[0]:.0f}–{high[0]:.0f} messages, {low[1] / 1e6:.1f}–{high[1] / 1e6:.1f} MB sent, "
+                f"{low[2] / 1e6:.1f}–"
+                f"{high[2] / 1e6:.1f} MB received, {min(run.peaks) / 1e6:.0f}–{max(run.peaks) / 1e6:.0f} MB of memory",
+            )
+
+
+def main(names: list[str]) -> None:
+    if set(names) - set(BENCHMARKS):
+        sys.exit(f"The benchmarks are: {' '.join(BENCHMARKS)}")
+    print(f"{hardware()}\n\n| benchmark | case | result |\n|---|---|---|", flush=True)
+    for name in names or BENCHMARKS:
+        for case, result in BENCHMARKS[name]():
+            print(f"| `{name}` | {case} | {result} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

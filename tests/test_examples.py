@@ -1,0 +1,75 @@
+"""Every example at a small size, and the code in the docs."""
+
+import doctest
+import importlib.util
+import itertools
+import re
+import shlex
+
+import numpy as np
+import pytest
+from support import ROOT, dense_hsv, run, same_hsv
+
+import lrbal
+
+PAGES = sorted([ROOT / "README.md", *(ROOT / "docs").glob("*.md")])
+
+
+def example(name):
+    spec = importlib.util.spec_from_file_location(name, ROOT / "examples" / f"{name}.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def test_ginzburg_landau_figures(tmp_path):
+    h2 = example("ginzburg_landau_figures").main(tmp_path, most_pairs=1)
+    assert [row[0] for row in h2.values()] == pytest.approx([56.27, 50.07, 46.13], abs=0.01)
+    assert len(list(tmp_path.glob("*.png"))) == 2
+
+
+def test_random_systems(tmp_path):
+    module = example("random_systems")
+    shares = module.histogram(tmp_path, n=14, count=4)
+    assert shares["refined"] >= shares["pivots"] > 0.9
+    assert module.violins(tmp_path, n=40, counts=range(4, 9, 2)).min() > 0
+
+
+def test_wake_probes(data, tmp_path):
+    placement, share = example("wake_probes").main(data / "wake/cylinder_wake_re60.mat", tmp_path, trials=60)
+    probes = placement.sensor_coords[::2]
+    assert share > 0.95 and len(placement.sensors) == 12 and np.array_equal(probes, placement.sensor_coords[1::2])
+    assert probes[:, 0].min() > 0.3 and min(np.linalg.norm(a - b) for a, b in itertools.combinations(probes, 2)) >= 0.1
+
+
+def test_own_solver(tmp_path):
+    module = example("own_solver")
+    result = module.main(tmp_path)
+    A = np.array([module.rate(u, 1) for u in np.eye(80)]).T
+    same_hsv(result["hsv"], dense_hsv(A, module.IMPULSE[:, None], np.sqrt(module.DX) * np.eye(80)), 3, 1e-3)
+    exact = lrbal.place(lrbal.System(A, module.IMPULSE, weights=np.full(80, module.DX)), 3, candidates="states")
+    assert result["sensors"] == exact.sensors.tolist()
+
+
+@pytest.mark.ranks
+def test_convection_3d(PETSc):
+    module = example("convection_3d")
+    direct, iterative = module.main(10, {}), module.main(10)
+    same_hsv(iterative.balancing.hsv, direct.balancing.hsv, 4)
+    assert iterative.sensors.tolist() == direct.sensors.tolist()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_in_the_docs(page, tmp_path, monkeypatch):
+    """Python sessions, and `console` blocks, whose printed lines must appear in the real output."""
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text()
+    session = "\n".join(re.findall(r"```pycon\n(.*?)```", text, re.S))
+    test = doctest.DocTestParser().get_doctest(session, {}, page.name, str(page), 0)
+    assert not doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(test).failed
+    for block in re.findall(r"```console\n(.*?)```", text, re.S):
+        for command, *shown in (part.splitlines() for part in block.split("$ ")[1:]):
+            status, out, _ = run(*shlex.split(command)[1:], "--quiet")
+            assert status == 0 and all(line in out for line in shown if line != "…"), out
+    for target in re.findall(r"\]\((?!https)([^)#]+)", text):
+        assert (page.parent / target).exists()
