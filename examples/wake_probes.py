@@ -25,10 +25,9 @@ def main(path, folder=".", trials=200):
     data = scipy.io.loadmat(path)
     node, coords = data["node"].ravel(), data["coords"]
     allowed = (node >= 0) & (coords[:, 0] > DOWNSTREAM)
-    # The whole flow is to be reconstructed, so the output is the velocity, in the norm of its energy.
-    system = lrbal.System(data["A"], data["B"], E=data["E"], weights=data["E"], coords=coords)
+    system = lrbal.load(path)
     rules = lrbal.Constraints(allowed=allowed, min_distance=SPACING, groups=node)
-    placement = lrbal.place(system, PROBES, rank=MODES, sensor_constraints=rules)
+    placement = lrbal.place(system, PROBES, rank=MODES, candidates="states", sensor_constraints=rules)
 
     flow, modes = impulse_response(data["A"], data["E"], data["B"]), placement.balancing.direct
 

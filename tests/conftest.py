@@ -9,7 +9,6 @@ import pytest
 from hypothesis import HealthCheck, settings
 from support import CI, DATA, WORLD
 
-# Seeded, and without a database or clocks, so that every rank draws the same examples.
 settings.register_profile(
     "lrbal",
     derandomize=True,

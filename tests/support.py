@@ -6,6 +6,7 @@ import json
 import os
 from pathlib import Path
 
+import hypothesis.strategies
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
@@ -17,6 +18,26 @@ ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("LRBAL_DATA", ROOT.parent / "shared" / "data"))
 CI = os.environ.get("CI") == "true"
 WORLD = as_comm(None)
+
+
+def given(*strategies):
+    """A property-based test whose examples rank 0 draws for all ranks."""
+
+    def decorate(test):
+        @hypothesis.given(hypothesis.strategies.tuples(*strategies))
+        def lead(arguments):
+            test(*WORLD.broadcast(arguments))
+
+        def on_every_rank():
+            if WORLD.rank == 0:
+                lead()
+                WORLD.broadcast(None)
+            while WORLD.rank and (arguments := WORLD.broadcast(None)):
+                test(*arguments)
+
+        return on_every_rank
+
+    return decorate
 
 
 def whole(local):

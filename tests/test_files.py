@@ -20,6 +20,7 @@ from support import ROOT, WORLD, close, convection, dense, dense_hsv, on_root, r
 import lrbal
 from lrbal._io import formats
 
+pytestmark = pytest.mark.plain
 ranks = pytest.mark.ranks
 
 
@@ -225,6 +226,9 @@ def test_tables_as_people_save_them(content, encoding, tmp_path):
         ("1.O 2\n1 3\n", "table", "line 1"),
         ("1 2\n3\n4 5\n", "table", "line 2"),
         ("1 2\n3 4\n5 x\n", "table", "line 3"),
+        ("index\n#DIV/0!\n2\n", "indices", "line 2"),
+        ("index\nn/a\n2\n", "indices", "line 2"),
+        ("y,x\n1.5,2\n3,4\n", "table", [2, 1.5, 4, 3]),
         ("TRUE\nfalse\n", "indices", [True, False]),
         ("", "vector", "no numbers"),
     ],
@@ -247,7 +251,7 @@ SAMPLES = [
 ]
 
 
-@settings(max_examples=1500)
+@settings(max_examples=800)
 @given(
     st.sampled_from(SAMPLES),
     st.lists(

@@ -128,6 +128,12 @@ def test_unstable_system_is_within_its_bound(method, is_complex, backend):
     within_bound(found, A, B, C, E, np.linspace(-2, 2, 21))
 
 
+def test_a_rank_of_only_the_unstable_modes():
+    found = lrbal.place(lrbal.models.ginzburg_landau(n=1000, mu0=0.41), 1, 1)
+    peak = (2 + 0.4j) / (2 - 2j)  # the mode is exp(ν x / 2γ − χ² x² / 2)
+    assert found.sensor_coords[0, 0] == pytest.approx(peak.real / np.sqrt(0.005 / (1 - 1j)).real, abs=0.1)
+
+
 def test_unstable_ginzburg_landau(backend):
     found = lrbal.balance(lrbal.models.ginzburg_landau(n=10_000, mu0=0.41), 2, backend=backend)
     np.testing.assert_allclose(found.unstable, [eigenvalue(0.41, 0.5)], atol=2e-5)

@@ -3,14 +3,13 @@ import itertools
 import numpy as np
 import pytest
 import scipy.linalg as la
-from hypothesis import given
 from hypothesis import strategies as st
-from support import WORLD, close, convection, gramians, whole
+from support import WORLD, close, convection, given, gramians, whole
 
 import lrbal
 from lrbal._parallel.comm import Comm
 
-pytestmark = pytest.mark.ranks
+pytestmark = [pytest.mark.ranks, pytest.mark.plain]
 seeds = st.integers(0, 10**6)
 
 

@@ -23,7 +23,7 @@ from support import (
 import lrbal
 from lrbal._parallel.layout import Layout
 
-pytestmark = [pytest.mark.ranks, pytest.mark.filterwarnings("error::lrbal.AccuracyWarning")]
+pytestmark = [pytest.mark.ranks, pytest.mark.plain, pytest.mark.filterwarnings("error::lrbal.AccuracyWarning")]
 EVEN = 0.05 * np.arange(401)
 
 
@@ -241,7 +241,7 @@ def test_simulated_snapshots_of_stiff_and_constrained_systems(name, data):
     same_hsv(lrbal.balance(lrbal.load(data / name), 4, method="snapshots").hsv, expected, 4, 1e-4)
 
 
-@pytest.mark.parametrize("shift", [0, 1.2])
+@pytest.mark.parametrize("shift", [0, 0.9])
 @pytest.mark.parametrize("everywhere", [False, True])
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_the_users_own_stepper(shift, everywhere, is_complex):

@@ -22,7 +22,7 @@ _MIRRORS: dict[str, Any] = {
 
 
 def is_matrix_market(head: bytes) -> bool:
-    return text.decode(head).lstrip().lstrip("%").lower().startswith("matrixmarket")
+    return "matrixmarket" in text.decode(head).lstrip()[:40].lower()
 
 
 def catalog(path: Path) -> Catalog:

@@ -21,6 +21,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf(inity)?)|true|false", re.I | re.A)
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")  # but not a spreadsheet's #DIV/0!
+_FAILED_NUMBER = re.compile(r"[+-]?\.?\d\S*|n/?a|null|none|#.*", re.I)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _WITHOUT_EXPONENT_LETTER = re.compile(r"(?<=\.\d)(\d*)([+-]\d{3})\b")
 
@@ -75,7 +77,7 @@ def read_table(path: Path, kind: str = "table") -> Table:
     if "\0" in text:
         raise InputError(f"{path} is neither text nor a known binary format; save it as text, .npy or .mat.")
     numbered = [(k, line.strip(" ")) for k, line in enumerate(text.split("\n"), 1)]
-    numbered = [(k, line) for k, line in numbered if line.strip(' \t,;"|') and line.lstrip()[0] not in "#%"]
+    numbered = [(k, line) for k, line in numbered if line.strip(' \t,;"|') and not _COMMENT.match(line)]
     if not numbered:
         if kind == "indices":
             return Table(np.empty((0, 1)), None, False)
@@ -91,9 +93,23 @@ def read_table(path: Path, kind: str = "table") -> Table:
     while _is_heading(rows[headers][1], pattern):
         headers += 1
     unnamed_index = headers > 0 and len(pattern) > 1 and rows[headers - 1][1][0] == ""
+    names = [name.lower() for name, numeric in zip(rows[headers - 1][1], pattern) if numeric and name and headers]
     rows = rows[headers:]
     if kind == "indices" and all(pattern) and not unnamed_index and len({len(fields) for _, fields in rows}) > 1:
         rows, pattern = [(k, [field]) for k, fields in rows for field in fields], [True]
+    _check_rows(path, rows, pattern)
+    cells = [(k, field.lower()) for k, fields in rows for field, numeric in zip(fields, pattern) if numeric]
+    _check_marks(path, cells)
+    values = np.array([_value(field) for _, field in cells]).reshape(len(rows), -1)
+    if unnamed_index and pattern[0] and np.array_equal(np.diff(values[:, 0]), np.ones(len(rows) - 1)):
+        values = values[:, 1:]  # the row numbers that pandas and R write
+    if sorted(names) == list("xyz")[: values.shape[1]] and len(names) == values.shape[1]:
+        values = values[:, np.argsort(names)]
+    labels = None if all(pattern) else np.array([fields[pattern.index(False)] for _, fields in rows])
+    return Table(values, labels, cells[0][1] in ("true", "false"))
+
+
+def _check_rows(path: Path, rows: list[tuple[int, list[str]]], pattern: list[bool]) -> None:
     for k, fields in rows:
         if len(fields) != len(pattern):
             raise InputError(
@@ -107,20 +123,13 @@ def read_table(path: Path, kind: str = "table") -> Table:
             raise InputError(
                 f"{path}, line {rows[-1][0]}: {rows[-1][1][column]!r} is not a number; correct or remove it."
             )
-    cells = [(k, field.lower()) for k, fields in rows for field, numeric in zip(fields, pattern) if numeric]
-    _check_marks(path, cells)
-    values = np.array([_value(field) for _, field in cells]).reshape(len(rows), -1)
-    if unnamed_index and pattern[0] and np.array_equal(np.diff(values[:, 0]), np.ones(len(rows) - 1)):
-        values = values[:, 1:]  # the row numbers that pandas and R write
-    labels = None if all(pattern) else np.array([fields[pattern.index(False)] for _, fields in rows])
-    return Table(values, labels, cells[0][1] in ("true", "false"))
 
 
 def _is_heading(fields: list[str], pattern: list[bool]) -> bool:
     """Words where the numbers belong. A row with a mistyped number is not one."""
     if len(fields) == len(pattern):
         fields = [field for field, numeric in zip(fields, pattern) if numeric]
-        return not any(_NUMBER.fullmatch(field) or re.fullmatch(r"[+-]?\.?\d\S*", field) for field in fields)
+        return not any(_NUMBER.fullmatch(field) or _FAILED_NUMBER.fullmatch(field) for field in fields)
     return not _NUMBER.fullmatch(fields[0])
 
 
