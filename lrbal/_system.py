@@ -150,8 +150,9 @@ class System:
             raise InputError(f"the shift is {alpha!r}; give a finite real number.")
 
         def moved(call: Any) -> Any:
-            if isinstance(call, Operator):
-                return add(call, -alpha, self._E)
+            if isinstance(call, Operator):  # a preconditioner needs entries, so I stands in for an E without
+                usable = call is self._A or isinstance(self._E, Sparse)
+                return add(call, -alpha, self._E if usable else Diagonal(self._states))
             return call and (lambda shift, X, adjoint: call(shift - alpha, X, adjoint))
 
         system = copy.copy(self)
@@ -195,7 +196,9 @@ class System:
         """Set the weights and the coordinates that are given, and keep the others."""
         if coords is not None:
             count = len(as_coords(coords, self.n))
-            if not self._states.fits(count):
+            # Equal blocks on several ranks are one whole array, and not each rank's own states.
+            alike = len(set(self._comm.allgather(as_coords(coords, count)[:64].tobytes()))) == 1
+            if not self._states.fits(count) or (alike and count != self.n):
                 self._port_coords = [
                     as_coords(coords, count)[port.columns.mine] if port and port.columns.size == count else None
                     for port in self._ports

@@ -122,6 +122,31 @@ def test_tolerance_gives_the_smallest_model_within_it(method):
     assert lrbal.balance(found, 3).error_bound == pytest.approx(2 * hsv[3:].sum(), rel=1e-4)
 
 
+@pytest.mark.parametrize("first", range(0, 24, 3))
+def test_a_small_circulation_is_not_taken_for_symmetric(first):
+    A, B, C, _ = convection(4, 10)
+    A = dense(A + A.T)
+    A[first : first + 3, first : first + 3] += [[0, 1, -1], [-1, 0, 1], [1, -1, 0]]
+    same_hsv(lrbal.balance(lrbal.System(A, B, C), 3, method="adi").hsv, dense_hsv(A, B, C), 3)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_symmetric_but_indefinite_is_not_taken_for_stable(sign, backend):
+    A, B, C, _ = convection()
+    A = A + A.T + 0.4 * sp.eye_array(120)
+    found = lrbal.balance(lrbal.System(sign * A, B, C, E=sign * sp.eye_array(120)), 3, method="adi", backend=backend)
+    np.testing.assert_allclose(found.unstable, la.eigvalsh(dense(A))[-1:], rtol=1e-9)
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_local_rows_of_square_inputs_and_positions_of_outputs(n):
+    A, B = -np.diag(np.arange(1.0, n + 1)), np.arange(n * n).reshape(n, n) + np.eye(n)
+    rows = lrbal.System(A).rows
+    same_hsv(lrbal.balance(lrbal.System(A[rows], B[rows], B[:, rows]), n).hsv, dense_hsv(A, B, B), n)
+    system = lrbal.System(-np.eye(2 * n), None, np.eye(2 * n)[n:], coords=np.arange(10.0, 10 + n))
+    assert lrbal.evaluate(system, [1]).sensor_coords.tolist() == [[11]]
+
+
 def test_long_runs_are_compressed():
     from lrbal._parallel.layout import Layout
     from lrbal._parallel.tall import Columns

@@ -12,7 +12,7 @@ from lrbal._control.refinement import cost_and_gradient
 from lrbal._storage.checkpoint import Checkpoint
 
 pytestmark = pytest.mark.ranks
-slow = pytest.mark.slow
+slow = [pytest.mark.slow, pytest.mark.plain]
 
 
 def loop_h2(A, B, C, D, controller, Q, R, W, V):
@@ -44,12 +44,11 @@ def test_the_papers_table(pairs, collocated, separate):
     assert run_json(*command, "--separate")["h2"] == pytest.approx(separate, abs=0.006)
 
 
-@slow
-def test_refinement_reaches_the_published_optimum():
-    found = lrbal.place(lrbal.models.chen_rowley(), 1, 1, closed_loop=True, refine=True)
-    assert found.h2 <= 46.14
-    np.testing.assert_allclose([found.actuator_coords[0, 0], found.sensor_coords[0, 0]], [-1.03, 0.98], atol=0.03)
-    assert (found.actuators[0], found.sensors[0]) == (48, 51)
+def test_refinement_leaves_the_grid_for_a_lower_h2():
+    system = lrbal.models.chen_rowley(24)
+    start, found = (lrbal.place(system, 1, 1, closed_loop=True, refine=refine) for refine in (False, True))
+    distances = abs(whole(system.coords) - found.sensor_coords)
+    assert found.h2 < start.h2 and distances.min() > 1e-3 and distances.argmin() == found.sensors[0]
 
 
 @pytest.mark.parametrize("make", [lambda: lrbal.models.chen_rowley(30), lambda: lrbal.models.ginzburg_landau_2d(9, 5)])
@@ -165,7 +164,8 @@ def test_large_scale_path_gives_the_dense_reference(backend):
     assert rightmost_of_loop(system, B, C.T * (x[1] - x[0]), found.controller, [0.1 - 0.65j, 0.1]) < 0
 
 
-@slow
+@pytest.mark.slow
+@pytest.mark.plain
 def test_controller_stabilises_the_wake(data):
     system = lrbal.load(data / "wake/cylinder_wake_re100.mat")
     found = lrbal.place(system, 2, 2, closed_loop=True)

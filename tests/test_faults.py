@@ -97,12 +97,16 @@ def test_kills_at_random_moments_lose_nothing(kind, kills, mpi, tmp_path):
     eager = "import sys; from lrbal._storage import checkpoint as c; c._SHORTEST_INTERVAL = c._WORK_PER_SAVE = 0"
     command = ["-c", f"{eager}; from lrbal._cli.main import main; sys.exit(main())"]
     arguments += ["--json", "--checkpoint", tmp_path / "saved"]
-    for k in range(kills):
-        process = mpi(1 + k % 2, *command, *arguments)
+    while kills:
+        process = mpi(1 + kills % 2, *command, *arguments)
         wait_for_a_save(process, tmp_path / "saved")
         time.sleep(rng.uniform(0, 0.25))
-        assert process.poll() is None, finish(process)
-        kill(process)
+        if process.poll() is None:
+            kill(process)
+            kills -= 1
+        else:  # it got to the end first, so start afresh
+            assert process.returncode == 0, finish(process)
+            shutil.rmtree(tmp_path / "saved")
         process.communicate(timeout=30)
     status, out, err = finish(mpi(2, "-m", "lrbal", *arguments))
     assert status == 0 and "resuming" in err, err

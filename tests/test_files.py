@@ -96,6 +96,25 @@ def test_names_vectors_and_integer_types(folder):
     assert "no C, so the system is observed everywhere" in run("info", folder / "m.mat", "--names", "A=K,C=")[2]
 
 
+@ranks
+def test_stated_formats_file_names_and_misfits(folder):
+    A, B, C, E = convection(mass=True)
+
+    def write():
+        with h5py.File(folder / "stiff.h5", "w") as file:
+            M = A.tocsc()
+            file.create_group("raw").update(
+                data=M.data, indices=M.indices, indptr=M.indptr, shape=M.shape, format="CSC"
+            )
+        for name, M in (("B", B), ("C", C), ("E", E), ("half", B[:60])):
+            scipy.io.mmwrite(folder / f"{name}.mtx", M)
+
+    on_root(write)
+    assert_is(lrbal.load(folder, names={"A": "stiff.h5"}), A, B, C, E)
+    with pytest.raises(lrbal.InputError, match=r"B has shape \(60, 2\)"):
+        lrbal.load(folder, names={"A": "stiff.h5", "B": "half"})
+
+
 def test_big_endian_matlab_file():
     path = os.path.join(os.path.dirname(scipy.io.matlab.__file__), "tests", "data", "testsparsecomplex_6.1_SOL2.mat")
     expected = np.zeros((3, 5), complex)

@@ -74,6 +74,12 @@ def test_wide_input_and_narrow_output():
     same_hsv(found.hsv, dense_hsv(A, B, C), 4)
 
 
+def test_tolerance_without_a_tail_bounds_the_first_discarded_hsv():
+    found = lrbal.balance(lrbal.System(sp.diags_array(-(np.arange(1.0, 601) ** 2))), tol=0.03)
+    assert found.rank == 5 and found.error_bound is None
+    same_hsv(found.hsv, 0.5 / np.arange(1, 6) ** 2, 5)
+
+
 def test_multiple_hsvs_are_all_found():
     line = sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(9, 9))
     A = sp.kronsum(sp.kronsum(line, line), line)
@@ -236,6 +242,13 @@ def test_wrong_user_functions_are_caught():
     system = lrbal.System(A, B, C, solve=lambda shift, X, adjoint: la.solve(dense(A) + shift * np.eye(120), X))
     with pytest.raises(lrbal.InputError, match="adjoint=True"):
         lrbal.balance(system, 2, method="adi")
+
+    def unconjugated(shift, X, adjoint):
+        M = dense(A) + (shift + 1j) * np.eye(120)
+        return la.solve(M.T, X).conj() if adjoint else la.solve(M, X)
+
+    with pytest.raises(lrbal.InputError, match="adjoint=True"):
+        lrbal.balance(lrbal.System(A + 1j * sp.eye_array(120), B, C, solve=unconjugated), 2, method="adi")
     system = lrbal.System(
         sla.aslinearoperator(A),
         B,

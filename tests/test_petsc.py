@@ -80,6 +80,10 @@ def test_multigrid_through_the_options(PETSc, data_is_complex):
     found = lrbal.balance(lrbal.System(A, B, C), 3, method="adi")
     assert found.backend == "petsc"
     same_hsv(found.hsv, dense_hsv(A, B, C), 3)
+    options["lrbal_ksp_type"] = "preonly"
+    with pytest.raises(lrbal.ConvergenceError, match="relative residual"):
+        lrbal.balance(lrbal.System(A, B, C), 3, method="adi")
+    options["lrbal_ksp_type"] = "gmres"
     options["lrbal_ksp_max_it"], options["lrbal_pc_type"] = 2, "none"
     with pytest.raises(lrbal.ConvergenceError, match="DIVERGED"):
         lrbal.balance(lrbal.System(A, B, C), 3, method="adi")

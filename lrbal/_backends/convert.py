@@ -52,7 +52,8 @@ def weight(name: str, value: Any, states: Layout) -> Operator:
     comm = states.comm
     if not (is_petsc(value) or sp.issparse(value) or isinstance(value, LinearOperator)):
         value = _entries(name, value, comm)
-        if comm.all(value.ndim < 2 or 1 in value.shape):
+        row = comm.all(value.shape == (1, states.size))
+        if comm.all(value.ndim < 2 or 1 in value.shape) and (not row or _is_whole(value, states)):
             diagonal = states.take(value.ravel(), name)
             if np.iscomplexobj(diagonal) or comm.any(np.any(diagonal < 0)) or not comm.any(diagonal.any()):
                 raise InputError(f"{name} has negative or complex entries, or only zeros; give positive ones.")
@@ -75,7 +76,8 @@ def port(name: str, value: Any, states: Layout, transposed: bool) -> Operator:
             raise _misfit(name, M, wanted, states)
         return adjoint_of(M) if transposed else M
     given = _entries(name, value, comm)
-    if given.ndim == 1 or (given.ndim == 2 and given.shape[not transposed] == states.size > 1 == min(given.shape)):
+    lying = given.ndim == 2 and given.shape[not transposed] == states.size > 1 == min(given.shape)
+    if comm.all(given.ndim == 1) or (comm.all(lying) and _is_whole(given, states)):
         M = given.reshape(-1, 1)  # a vector may be a row or a column
     else:
         M = given.T if transposed else given
@@ -112,6 +114,14 @@ def _check_adjoint(name: str, M: Operator) -> None:
             f"the adjoint of {name} is wrong: ⟨y, M x⟩ and ⟨M* y, x⟩ differ by {error / size:.1e} on random "
             "vectors. It must be the conjugate transpose."
         )
+
+
+def _is_whole(vector: Any, states: Layout) -> bool:
+    """With one state on each rank, a vector looks like a rank's row of a square matrix. Equal ones are the vector."""
+    if states.size != states.comm.size:
+        return True
+    entries = vector.toarray() if sp.issparse(vector) else vector
+    return len(set(states.comm.allgather(entries.tobytes()))) == 1
 
 
 def _entries(name: str, value: Any, comm: Comm) -> Any:

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
 import scipy.sparse as sp
 
-from lrbal._backends.operators import by_parts
+from lrbal._backends.operators import Operator, by_parts
 from lrbal._base import Array
+from lrbal._parallel import tall
 
 Solve = Callable[[Array, bool], Array]
 
@@ -43,6 +45,16 @@ class Factor:
         if self.is_complex:
             return self.raw_solve(X.astype(complex, copy=False), adjoint)
         return by_parts(lambda parts: self.raw_solve(parts, adjoint), X)
+
+
+def excess_residual(M: Operator, x: Array, b: Array, adjoint: bool) -> float:
+    """The relative residual of a solve that lrbal does not control, or 0 if it is small enough. Collective."""
+    error, size = tall.norm(M(x, adjoint) - b, M.comm), tall.norm(b, M.comm)
+    if error <= 1e-7 * size:
+        return 0.0
+    # Random signs stop the cancellation in M x, which leaves the size of what rounding acts on.
+    rounding = 1e-13 * tall.norm(M(x * np.sign(M.rows.random(1, seed=26)), adjoint), M.comm)
+    return 0.0 if error <= rounding else error / size
 
 
 class Solver(Protocol):

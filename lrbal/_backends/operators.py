@@ -88,8 +88,8 @@ class Sparse(Operator):
     @cached_property
     def is_hermitian(self) -> bool:
         # Row by row, so that one huge entry does not hide a difference elsewhere.
-        x = np.sign(self.rows.random(1, seed=1))
-        return self.comm.all(np.all(abs(self(x) - self(x, True))[:, 0] <= 1e-14 * self.row_sums()))
+        x = np.tanh(self.rows.random(2, seed=1))
+        return self.comm.all(np.all(abs(self(x) - self(x, True)).max(axis=1) <= 1e-14 * self.row_sums()))
 
     def column_values(self, values: Array) -> Array:
         """For each stored entry, the value that its column has in a distributed vector."""

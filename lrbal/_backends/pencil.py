@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from lrbal._backends import convert
 from lrbal._backends.banded import Banded
-from lrbal._backends.factor import Factor, Singular, Solve, Solver
+from lrbal._backends.factor import Factor, Singular, Solve, Solver, excess_residual
 from lrbal._backends.operators import Diagonal, Map, Operator, Sparse, add
 from lrbal._backends.teams import Teams
 from lrbal._base import Array, InputError
@@ -154,12 +154,9 @@ class Pencil:
         return solve
 
     def _check_user_solve(self, factor: Factor, M: Operator) -> None:
-        b = self.layout.random(1, seed=6)
+        b = self.layout.random(1, seed=6, dtype=complex if M.is_complex else float)
         for adjoint in (False, True):
-            x = factor.solve(b, adjoint)
-            error = tall.norm(M(x, adjoint) - b, self.comm) / tall.norm(b, self.comm)
-            rounding = 1e-13 * tall.norm(M(x * np.sign(b), adjoint), self.comm) / tall.norm(b, self.comm)
-            if error > 1e-7 + rounding:
+            if error := excess_residual(M, factor.solve(b, adjoint), b, adjoint):
                 raise InputError(
                     f"solve(shift, X, adjoint={adjoint}) leaves a relative residual of {error:.1e}. It must "
                     f"return (A + shift E){'⁻*' if adjoint else '⁻¹'} X to about 1e-10, for complex shifts too."

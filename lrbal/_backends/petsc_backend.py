@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from lrbal._backends.factor import KRYLOV_TOLERANCE, Factor, Singular, Solve
+from lrbal._backends.factor import KRYLOV_TOLERANCE, Factor, Singular, Solve, excess_residual
 from lrbal._backends.operators import Map, Operator, Sparse
 from lrbal._backends.petsc_objects import COMPLEX_BUILD, PREFIX, Callback, Space, callback_errors, owned
 from lrbal._base import Array, ConvergenceError, InputError, log
@@ -141,8 +141,9 @@ class _Mumps:
             raise ConvergenceError(f"MUMPS failed with INFOG(1) = {code}; its manual lists the causes.")
 
     def sign(self) -> int:
+        counted = self.symmetric and not COMPLEX_BUILD  # complex MUMPS always reports none
         negative_pivots = self.F.getMumpsInfog(12)
-        return {0: 1, self.space.sizes[1]: -1}.get(negative_pivots, 0) if self.symmetric else 0
+        return {0: 1, self.space.sizes[1]: -1}.get(negative_pivots, 0) if counted else 0
 
     def nbytes(self) -> int:
         return 10**6 * max(self.F.getMumpsInfog(19), 1)
@@ -214,7 +215,14 @@ def krylov(M: Operator, approximation: Sparse | Solve | None, direct: bool = Fal
                 ksp.solve(b, y)
             if (reason := ksp.getConvergedReason()) < 0:
                 raise Singular if direct else _diverged(ksp, reason)
-        return space.decode(Y)
+        Y = space.decode(Y)
+        # The options may have loosened the tolerance, or chosen a solver that has none.
+        if not direct and (error := excess_residual(M, Y, X, adjoint)):
+            raise ConvergenceError(
+                f"{ksp.getType()} with {ksp.getPC().getType()} left a relative residual of {error:.1e}, too much "
+                "for accurate gramians. Use -lrbal_ksp_type gmres, with -lrbal_ksp_rtol 1e-8 or less."
+            )
+        return Y
 
     def close() -> None:
         while solvers:

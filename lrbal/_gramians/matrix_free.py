@@ -57,6 +57,7 @@ def matrix_free_gramians(
             width *= 2
         elif enough:
             operator.iteration.close()
+            gramians.hsv = gramians.hsv[:count]  # the others have passed neither check
             return gramians
         del gramians, images
     raise ConvergenceError("the matrix-free method did not settle on its shifts; try --shift, or a lower --rank.")

@@ -23,7 +23,11 @@ def opened(path: Path, name: str = "/") -> Iterator[Any]:
 
 
 def attribute(item: Any, *names: str) -> str:
-    value = next((item.attrs[name] for name in names if name in item.attrs), "")
+    return _text(next((item.attrs[name] for name in names if name in item.attrs), ""))
+
+
+def _text(value: Any) -> str:
+    value = np.ravel(value)[0]
     return value.decode() if isinstance(value, bytes) else str(value)
 
 
@@ -91,20 +95,28 @@ def _dense(path: Path, dataset: Any) -> Variable:
             return values(dataset, index[::-1]).T if matlab else values(dataset, index)
 
     if len(shape) != 2:
-        return Variable(shape[::-1] if matlab else shape, read)
+        return Variable(shape[::-1] if matlab else shape, read, dataset=name)
     whole = slice(None)
     return Variable(
         shape[::-1] if matlab else shape,
         read,
         lambda rows: read(rows, whole),
         lambda columns: read(whole, columns),
+        name,
     )
 
 
 def _sparse(path: Path, group: Any) -> Variable:
     name, matlab = group.name, "jc" in group
     pointers, indices = ("jc", "ir") if matlab else ("indptr", "indices")
-    by_columns = matlab or attribute(group, "format", "encoding-type", "h5sparse_format").startswith("csc")
+    stated = (
+        _text(group["format"][()])
+        if "format" in group
+        else attribute(group, "format", "encoding-type", "h5sparse_format")
+    )
+    if stated.lower()[:3] not in ("", "csr", "csc"):
+        raise InputError(f"the sparse matrix {name} in {path} has the format {stated}; store it as csr or csc.")
+    by_columns = matlab or stated.lower().startswith("csc")
     given: Any
     if matlab:
         given = [np.ravel(group.attrs["MATLAB_sparse"])[0], len(group["jc"]) - 1]

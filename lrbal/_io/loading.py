@@ -112,6 +112,7 @@ def _roles(path: Path, names: dict[str, str], given: dict[str, Any]) -> tuple[Ca
     roles = {role: found[formats.pick(found, name, path)] for role, name in names.items() if name}
     homes = {key.rpartition(".")[0] for key in found if key.rpartition(".")[2].lower() in ("a", "k")}
     home = names["A"].rpartition(".")[0] if "A" in names else "" if "" in homes or not homes else min(homes)
+    home = home if path.is_file() else ""  # in a folder, a dot starts a file's suffix
     if "A" not in names and "" not in homes and len(homes) > 1:
         raise InputError(f"{path} has a system in each of {', '.join(sorted(homes))}; choose with --names A={home}.A.")
     used = {name.lower() for name in names.values()}
@@ -167,6 +168,11 @@ def _read(roles: Catalog, comm: Comm) -> dict[str, Any]:
     shape = roles["A"].shape
     states, parts = Layout.even(max(shape[:1] or (0,)) if min(shape, default=0) >= 0 else 0, comm), {}
     for role, variable in roles.items():
+        # On several ranks, System could take a misfit for each rank's own rows.
+        if role in ("B", "C", "E", "weights") and len(shape) == 2 and states.size not in variable.shape:
+            raise InputError(
+                f"{role} has shape {variable.shape}, but A has {states.size} states; check --names and the file."
+            )
         if role == "C":
             variable = replace(variable, shape=variable.shape[::-1])
         own = variable.read_columns if role == "C" else variable.read_rows

@@ -32,8 +32,8 @@ def _file(path: Path, name: str | None, timed: bool) -> Run:
         sizes = sorted((math.prod(variable.shape), key) for key, variable in found.items())
         largest = sizes[-1][1].lower() if len(sizes) > 1 and sizes[-1][0] > 3 * sizes[-2][0] else ""
         key = formats.pick(found, name, path, (largest,))
-        if kind == "hdf5":
-            return _Hdf5(path, key, found[key].shape, timed)
+        if dataset := found[key].dataset:
+            return _Hdf5(path, dataset, found[key].shape, timed)
         return _Whole(path, found[key], timed)
 
 
@@ -106,12 +106,9 @@ class _Petsc(_File):
 
 
 class _Hdf5(_File):
-    def __init__(self, path: Path, key: str, shape: tuple[int, ...], timed: bool) -> None:
-        with hdf5.opened(path) as root:
-            names: list[str] = []
-            root.visit(names.append)
-            self._name = next(name for name in names if name.replace("/", ".") == key)
-            dataset = root[self._name]
+    def __init__(self, path: Path, name: str, shape: tuple[int, ...], timed: bool) -> None:
+        self._name = name
+        with hdf5.opened(path, name) as dataset:
             self._reversed = hdf5.is_matlab(dataset)
             dtype = hdf5.values(dataset, (slice(0, 0),) * bool(shape)).dtype
         super().__init__(path, shape, dtype, timed)

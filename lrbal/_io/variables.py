@@ -22,6 +22,7 @@ class Variable:
     # Given for formats that each rank can read a part of: these rows, or these columns.
     read_rows: Callable[[slice], Any] | None = None
     read_columns: Callable[[slice], Any] | None = None
+    dataset: str | None = None  # the path of a dense array in an HDF5 file
 
 
 Catalog = dict[str, Variable]

@@ -103,6 +103,7 @@ def _modes(axes: Any, sample: Sample, places: Places, side: int) -> None:
         visible = np.r_[x[strength >= 1e-3 * strength.max()], at[np.isfinite(at)]]
         if len(x) >= 60 and np.ptp(visible):
             axes.set_xlim(visible.min() - 0.03 * np.ptp(visible), visible.max() + 0.03 * np.ptp(visible))
+        axes.margins(y=0.1)
         axes.set_ylabel("each mode (grey), and all together")
     else:
         points = at[:, :2]

@@ -221,8 +221,8 @@ def stabilisation() -> Rows:
 def traffic() -> Rows:
     """Open MPI's own monitor counts every message: those of MUMPS, and those inside collective calls."""
     jobs = {
-        "ADI": "ginzburg-landau-2d:nx=200,ny=100,inputs=2,outputs=2 --candidates states",
-        "matrix-free": "ginzburg-landau:n=100000",
+        "ADI": "ginzburg-landau-2d:nx=160,ny=80,inputs=2,outputs=2 --candidates states",
+        "matrix-free": "ginzburg-landau:n=40000",
     }
     for name, source in jobs.items():
         for ranks in (1, 2, 4, 8):
