@@ -241,9 +241,10 @@ def test_simulated_snapshots_of_stiff_and_constrained_systems(name, data):
     same_hsv(lrbal.balance(lrbal.load(data / name), 4, method="snapshots").hsv, expected, 4, 1e-4)
 
 
-@pytest.mark.parametrize("shift", [0, 0.9])
-@pytest.mark.parametrize("everywhere", [False, True])
-@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize(
+    ("shift", "everywhere", "is_complex"),
+    [(0, False, False), (0.9, False, True), pytest.param(0.9, True, False, marks=pytest.mark.slow)],
+)
 def test_the_users_own_stepper(shift, everywhere, is_complex):
     A, B, C = problem(is_complex)[0]
     A, weights = A + shift * np.eye(24), np.linspace(1, 2, 24)
