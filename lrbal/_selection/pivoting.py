@@ -6,6 +6,7 @@ row whose old score is below the best new one need not be looked at. Nothing is 
 cancels.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,7 +22,7 @@ from lrbal._parallel.tall import row_squares
 _BLOCK = 256  # units that share an upper bound
 _CHORD = np.linspace([1, 0], [0, 1], _BLOCK)
 _SLACK = 1e-8  # for the rounding in a bound
-_EAGER = 0.85  # a visit to a block also rescores what is this near the best, which saves visits
+_EAGER = 0.8  # a visit to a block also rescores what is this near the best, which saves visits
 
 
 def pivot_rows(modes: Any, count: int, comm: Any = None) -> Array:
@@ -157,7 +158,7 @@ class _Scores:
             # The determinant now grows by the factor 1 + ‖x T‖², and the old scores bound nothing.
             self.offset, self.tops[:], self.radii[:] = 1, np.inf, np.inf
             self.bounds[self.bounds > -np.inf] = np.inf
-        best, visited = self._search()
+        best, visited = self._search(layout.comm)
         best = layout.comm.max(best)
         if best == -np.inf:
             return None
@@ -165,21 +166,28 @@ class _Scores:
         blocks, units = np.nonzero(self.table[visited] >= best * (1 - tie))
         return int(layout.comm.min(int((layout.start + visited[blocks] * _BLOCK + units).min(initial=layout.size))))
 
-    def _search(self) -> tuple[float, Array]:
+    def _search(self, comm: Comm) -> tuple[float, Array]:
         """Visit blocks from the highest bound down, until none can beat the best."""
         sample = np.arange(0, self.count, 2 * _BLOCK)
         sample = sample[self.bounds[sample] > -np.inf]
         self.bounds[sample] = scores = self._weighted(self._squares(sample), sample)
         np.maximum.at(self.tops, sample // _BLOCK, scores)  # rounding may have raised a score
-        floor = scores.max(initial=-np.inf)
+        floor = comm.max(scores.max(initial=-np.inf))
         waiting = self._contenders(np.flatnonzero(self.tops > -np.inf), floor)
         self._measure(waiting[self.radii[waiting] == np.inf], floor)
         self._tighten(waiting[self.radii[waiting] < np.inf])
+        np.maximum.at(self.tops, sample // _BLOCK, scores)  # or rounding might hide the floor's own block
         waiting = waiting[np.argsort(-self.tops[waiting])]
         best, done = -np.inf, 0
-        while len(blocks := self._contenders(waiting[done : done + min(2 * done + 4, 256)], best)):
-            best = max(best, self._visit(np.sort(blocks), max(best, floor)))
-            done += len(blocks)
+        for batch in itertools.count():
+            blocks = self._contenders(waiting[done : done + min(2 * done + 4, 256)], max(best, floor))
+            if len(blocks):
+                best = max(best, self._visit(np.sort(blocks), max(best, floor)))
+                done += len(blocks)
+            if batch < 3:  # with one bar for all, the ranks skip the same share and have their busy steps together
+                floor = comm.max(max(best, floor))
+            elif not len(blocks):
+                break
         return best, waiting[:done]
 
     def _contenders(self, blocks: Array, best: float) -> Array:
