@@ -64,7 +64,7 @@ def violins(folder, n=100, counts=range(2, 21, 2)):
         axes.plot(counts, margins[-1], "ro", label="pivots")
         axes.set(
             xlabel=f"{kind}s, and modes",
-            ylabel="log det above the median of 200 random choices",
+            ylabel="log det above the random median",
             xticks=counts,
         )
     figure.axes[0].legend(frameon=False)
