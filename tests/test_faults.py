@@ -10,7 +10,7 @@ import time
 
 import numpy as np
 import pytest
-from support import CI, ROOT, WORLD, convection, run_json, same_hsv
+from support import CI, ROOT, WORLD, convection, on_root, run_json, same_hsv
 
 import lrbal
 from lrbal._storage import checkpoint
@@ -252,3 +252,16 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     script = "import lrbal; print(lrbal.__file__, *lrbal.place(lrbal.models.random(), 3).sensors)"
     path, *sensors = call("-c", script, cwd=tmp_path / "site").stdout.decode().split()
     assert str(tmp_path) in path and list(map(int, sensors)) == lrbal.place(lrbal.models.random(), 3).sensors.tolist()
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("method", ["adi", "matrix-free", "snapshots"])
+def test_checkpoints_of_format_1_resume(method, folder, caplog):
+    """The samples were stopped halfway."""
+    A = np.diag(np.r_[1.0, np.full(23, -2.0)]) + np.diag(np.full(23, 1.5), -1) + np.diag(np.full(23, 0.5), 1)
+    system = lrbal.System(A, np.arange(24) % 3 - 1.0, np.arange(24) % 5 - 2.0)
+    on_root(lambda: shutil.copytree(ROOT / "tests/formats/checkpoint-1" / method, folder / "saved"))
+    with caplog.at_level("INFO", "lrbal"):
+        found = lrbal.balance(system, 4, method=method, checkpoint=folder / "saved")
+    assert caplog.text.count("resuming") == len(list((ROOT / "tests/formats/checkpoint-1" / method).iterdir()))
+    same_hsv(found.hsv, lrbal.balance(system, 4, method="dense").hsv, 3)
