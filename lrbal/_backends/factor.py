@@ -1,6 +1,6 @@
 """What every linear solver returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -32,11 +32,7 @@ class Factor:
     close: Callable[[], None] = lambda: None
     # For a Hermitian matrix: 1 or −1 if the pivots show it to be definite, and else 0.
     sign: Callable[[], int] = lambda: 0
-    # Gives M⁻¹ X and M⁻* Y faster than one after the other, where a solver can.
-    together: Callable[[Array, Array], tuple[Array, Array]] | None = None
-
-    def solve_both(self, X: Array, Y: Array) -> tuple[Array, Array]:
-        return self.together(X, Y) if self.together else (self.solve(X), self.solve(Y, True))
+    fill: float = 0.0  # entries in a row of the factors
 
     def solve(self, X: Array, adjoint: bool = False) -> Array:
         """M⁻¹ X, or M⁻* X."""
@@ -45,6 +41,19 @@ class Factor:
         if self.is_complex:
             return self.raw_solve(X.astype(complex, copy=False), adjoint)
         return by_parts(lambda parts: self.raw_solve(parts, adjoint), X)
+
+
+@dataclass(frozen=True)
+class Factors:
+    """The inverses of several matrices, which solve at the same time, each for its own right-hand side."""
+
+    solve: Callable[[Sequence[Array], bool], list[Array]]
+    nbytes: int
+    close: Callable[[], None]
+
+    @classmethod
+    def of(cls, factor: Factor) -> "Factors":
+        return cls(lambda rights, adjoint: [factor.solve(rights[0], adjoint)], factor.nbytes, factor.close)
 
 
 def excess_residual(M: Operator, x: Array, b: Array, adjoint: bool) -> float:

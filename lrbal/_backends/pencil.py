@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from lrbal._backends import convert
 from lrbal._backends.banded import Banded
 from lrbal._backends.factor import Factor, Singular, Solve, Solver, excess_residual
 from lrbal._backends.operators import Diagonal, Map, Operator, Sparse, add
-from lrbal._backends.teams import Teams
 from lrbal._base import Array, InputError
 from lrbal._parallel import tall
 from lrbal._parallel.layout import Layout
@@ -49,8 +48,8 @@ class Pencil:
         self._open: dict[int, Factor] = {}
         self._solvers: list[Solver] = []
         self._shifted: list[Solver] = []
-        self._team_solvers: list[Solver] = []
-        self.hermitian, self._factor_bytes = False, 0
+        self.hermitian, self.has_options = False, self._backend.has_options()
+        self.factor_bytes, self.fill = 0, 0.0  # of the last factorisation by a general sparse solver
         self.solver, self.cost = ("the user's solve", 20.0) if solve else ("GMRES", 2.0)
         if isinstance(A, Sparse) and isinstance(E, Sparse) and solve is None and preconditioner is None:
             self.hermitian = A.is_hermitian and E.is_hermitian
@@ -58,17 +57,15 @@ class Pencil:
             self._shifted = self._solvers_for(self._pattern)
             self.solver, self.cost = self._shifted[0].name, self._shifted[0].cost
 
-    def factor(self, shift: complex, for_both: bool = False) -> Factor:
-        """The inverse of A + shift E, for `solve_both` above all if `for_both`. Raises Singular."""
+    def factor(self, shift: complex) -> Factor:
+        """The inverse of A + shift E. Raises Singular."""
         shift = complex(shift) if shift.imag else float(shift.real)
         if self._shifted:
             pattern = self._pattern
             matrix = sp.csr_array((self._a + shift * self._e, pattern.indices, pattern.indptr), pattern.shape)
-            hermitian = self.hermitian and not shift.imag
-            factor = self._factor(matrix, (for_both and self._teams()) or self._shifted, hermitian)
-            if hermitian and factor.together is None:
-                factor.together = partial(_in_one_call, factor.raw_solve, factor.is_complex)
-            self._factor_bytes = self._factor_bytes or (factor.nbytes if factor.exact else 0)
+            factor = self._factor(matrix, self._shifted, self.hermitian and not shift.imag)
+            if factor.exact and len(self._shifted) == 1:
+                self.factor_bytes, self.fill = factor.nbytes, factor.fill
             return factor
         M = add(self.A, shift, self.E)
         if self._user_solve is not None:
@@ -92,24 +89,24 @@ class Pencil:
             return Factor(Diagonal(self.layout, 1 / diagonal), M.is_complex, sign=lambda: sign)
         return self._factor(M.matrix, self._solvers_for(M.matrix), M.is_hermitian, alone=True)
 
+    @cached_property
+    def memory(self) -> int:
+        return self.comm.memory()
+
+    def forget_analysis(self) -> None:
+        """Free what the solvers keep from closed factors for the next shift."""
+        for solver in self._shifted:
+            solver.close()
+
     def close(self) -> None:
         for factor in list(self._open.values()):
             factor.close()
         while self._solvers:
             self._solvers.pop().close()
 
-    def _teams(self) -> list[Solver]:
-        """Two teams of ranks, once a first factorisation has shown that there is ample room for two."""
-        possible = self.comm.size % 2 == 0 and len(self._shifted) == 1 and self._factor_bytes > 0
-        if possible and not self._team_solvers and 8 * self._factor_bytes < self.comm.memory():
-            self._shifted[0].close()
-            self._team_solvers = [Teams(self.layout, self._backend.SparseSolver)]
-            self._solvers += self._team_solvers
-        return self._team_solvers
-
     def _solvers_for(self, pattern: sp.csr_array) -> list[Solver]:
         """Solvers to try in turn."""
-        banded = None if self._backend.has_options() else Banded.if_narrow(pattern, self.layout)
+        banded = None if self.has_options else Banded.if_narrow(pattern, self.layout)
         solvers = [solver for solver in (banded, self._backend.SparseSolver(self.layout)) if solver]
         self._solvers += solvers
         return solvers
@@ -134,11 +131,7 @@ class Pencil:
         def close() -> None:
             if (closed := self._open.pop(key, None)) is not None:
                 release()
-                closed.raw_solve, closed.sign, closed.together = (
-                    _closed,
-                    int,
-                    None,
-                )  # frees the factors now, whoever still holds this object
+                closed.raw_solve, closed.sign = _closed, int  # frees the factors, whoever still holds this object
                 if after:
                     after()
 
@@ -199,12 +192,6 @@ def _check_factor(factor: Factor, M: Sparse) -> None:
     x = factor.solve(b)
     if M.comm.any(not np.isfinite(x).all()) or not tall.norm(M(x) - b, M.comm) < 1e-4 * tall.norm(b, M.comm):
         raise Singular
-
-
-def _in_one_call(solve: Solve, is_complex: bool, X: Array, Y: Array) -> tuple[Array, Array]:
-    """A Hermitian matrix is its own adjoint."""
-    both = Factor(solve, is_complex).solve(np.hstack([X, Y]))
-    return both[:, : X.shape[1]], both[:, X.shape[1] :]
 
 
 def _closed(X: Array, adjoint: bool) -> Array:

@@ -70,7 +70,7 @@ class SparseSolver:
         except (Singular, MemoryError):
             mumps.destroy()
             raise
-        return Factor(mumps.solve, is_complex, mumps.nbytes(), close=release, sign=mumps.sign)
+        return Factor(mumps.solve, is_complex, mumps.nbytes(), close=release, sign=mumps.sign, fill=mumps.fill())
 
     def close(self) -> None:
         while self._spare:
@@ -147,6 +147,11 @@ class _Mumps:
 
     def nbytes(self) -> int:
         return 10**6 * max(self.F.getMumpsInfog(19), 1)
+
+    def fill(self) -> float:
+        entries = self.F.getMumpsInfog(29)  # in millions if negative
+        entries = (entries if entries >= 0 else -(10**6) * entries) * (2 if self.symmetric else 1)
+        return entries / self.space.block / self.space.sizes[1]
 
     def destroy(self) -> None:
         for item in (self.F, self.pc, self.mat):

@@ -1,11 +1,14 @@
 """Solvers and eigenvectors on one rank: SuperLU, GMRES and ARPACK."""
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 from lrbal._backends.factor import KRYLOV_TOLERANCE, Factor, Singular, Solve
 from lrbal._backends.operators import Map, Operator, Sparse
+from lrbal._backends.substitution import hermitian_solve
 from lrbal._base import Array, ConvergenceError
 from lrbal._parallel.layout import Layout
 
@@ -34,17 +37,19 @@ class SparseSolver:
                 raise MemoryError("SuperLU ran out of memory; use --backend petsc.") from None
             raise Singular from None
 
-        def solve(X: Array, adjoint: bool) -> Array:
-            return lu.solve(X, "H" if adjoint and not hermitian else "N")
-
-        def sign() -> int:
-            signs = np.sign(lu.U.diagonal().real)
-            return int(signs[0]) if np.array_equal(lu.perm_r, lu.perm_c) and np.all(signs == signs[0]) else 0
-
-        return Factor(solve, np.iscomplexobj(matrix), int(lu.nnz * (matrix.dtype.itemsize + 4)), sign=sign)
+        nbytes, is_complex = int(lu.nnz * (matrix.dtype.itemsize + 4)), np.iscomplexobj(matrix)
+        solve, sign = None, 0
+        if hermitian and np.array_equal(lu.perm_r, lu.perm_c):  # then U = D L*
+            pivots = lu.U.diagonal().real
+            solve, sign = hermitian_solve(lu.L, pivots, lu.perm_r), int(np.all(pivots > 0)) - int(np.all(pivots < 0))
+        return Factor(solve or partial(_solve, lu), is_complex, nbytes, sign=lambda: sign)
 
     def close(self) -> None:
         pass
+
+
+def _solve(lu: sla.SuperLU, X: Array, adjoint: bool) -> Array:
+    return lu.solve(X, "H" if adjoint else "N")
 
 
 def krylov(M: Operator, approximation: Sparse | Solve | None) -> Factor:

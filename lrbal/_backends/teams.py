@@ -1,51 +1,81 @@
-"""Direct and adjoint solves at the same time, on two halves of the ranks.
+"""Two shifts at the same time, on two halves of the ranks.
 
-MUMPS's triangular solves gain little from more ranks. So the even ranks and the odd ranks each factor
-the whole matrix, which takes twice the memory, and each team then serves one gramian.
+A sparse direct solver gains little from more ranks, least of all in its triangular solves. So the even
+ranks and the odd ranks each hold the whole pencil, and each team factors and solves for a shift of its own.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from lrbal._backends.factor import Factor, Solver
+from lrbal._backends.factor import Factors, Singular
+from lrbal._backends.operators import Sparse
+from lrbal._backends.pencil import Pencil
 from lrbal._base import Array
 from lrbal._parallel.layout import Layout
 
+# Entries in a row of the factors. Grids in two dimensions stay below this, and those in three do not.
+_LIGHT_FILL = 150
+
+
+def can_split(pencil: Pencil) -> bool:
+    """Whether a first factorisation has shown that there is ample room for one in each team. Collective."""
+    return pencil.comm.size % 2 == 0 and 0 < 8 * pencil.factor_bytes < pencil.memory
+
 
 class Teams:
-    """For an even number of ranks. Neighbours 2k and 2k + 1 pool their rows."""
+    """Neighbours 2k and 2k + 1 pool their rows. Every method is collective over both teams."""
 
-    def __init__(self, layout: Layout, make_solver: Callable[[Layout], Solver]) -> None:
-        self.comm, self.odd = layout.comm, layout.comm.rank % 2 == 1
-        self._team = self.comm.split(self.odd)
-        self._solver = make_solver(Layout(layout.offsets[::2], self._team))
-        self._boundary = int(np.diff(layout.offsets)[self.comm.rank - self.odd])
-        self.name, self.cost = self._solver.name, self._solver.cost
+    def __init__(self, whole: Pencil) -> None:
+        self.comm, self._mine = whole.comm, whole.comm.rank % 2
+        self._team = self.comm.split(self._mine)
+        self._boundary = int(np.diff(whole.layout.offsets)[self.comm.rank - self._mine])
+        layout = Layout(whole.layout.offsets[::2], self._team)
+        A, E = (Sparse(sp.vstack(self._trade([M.matrix] * 2), "csr"), layout, layout) for M in (whole.A, whole.E))
+        # On small fronts SuperLU solves several times faster than MUMPS, and it needs no real form.
+        light = self._team.size == 1 and whole.fill < _LIGHT_FILL and not whole.has_options
+        self.pencil = Pencil(A, E, "scipy" if light else "petsc")
 
-    def factor(self, matrix: sp.csr_array, hermitian: bool) -> Factor:
-        pooled = sp.vstack(self._pair(matrix, matrix), format="csr")
-        with self.comm.together():
-            inner = self._solver.factor(pooled, hermitian)
+    def factor(self, shifts: Sequence[complex]) -> Factors:
+        """Raises Singular."""
+        own = None
+        try:
+            with self._side_by_side():
+                own = self.pencil.factor(shifts[self._mine])
+        except Singular:
+            if own is not None:
+                own.close()
+            raise
 
-        def solve_both(X: Array, Y: Array) -> tuple[Array, Array]:
-            right = np.vstack(self._pair(Y, X) if self.odd else self._pair(X, Y))
-            with self.comm.together():
-                first, second = np.split(inner.solve(right, self.odd), [self._boundary])
-            return self._pair(second, first) if self.odd else self._pair(first, second)
+        def solve(rights: Sequence[Array], adjoint: bool) -> list[Array]:
+            pooled = np.vstack(self._trade(rights))
+            with self._side_by_side():
+                solved = own.solve(pooled, adjoint)
+            return [np.asfortranarray(X) for X in self._trade(np.split(solved, [self._boundary]))]
 
-        def solve(X: Array, adjoint: bool) -> Array:
-            return solve_both(X[:, :0], X)[1] if adjoint else solve_both(X, X[:, :0])[0]
-
-        nbytes = 2 * int(self.comm.max(inner.nbytes))
-        return Factor(solve, inner.is_complex, nbytes, close=inner.close, together=solve_both)
+        return Factors(solve, int(self.comm.sum(own.nbytes) // self._team.size), own.close)
 
     def close(self) -> None:
-        self._solver.close()
+        self.pencil.close()
         self._team.free()
 
-    def _pair(self, kept: Array, sent: Array) -> tuple[Array, Array]:
-        """Swap with the neighbour. The even rank's part comes first."""
-        received = self.comm.swap(sent, self.comm.rank ^ 1)
-        return (received, kept) if self.odd else (kept, received)
+    def _trade(self, parts: Sequence[Any]) -> list[Any]:
+        """Keep this team's part, and swap the other for the neighbour's."""
+        traded = list(parts)
+        traded[1 - self._mine] = self.comm.swap(parts[1 - self._mine], self.comm.rank ^ 1)
+        return traded
+
+    @contextmanager
+    def _side_by_side(self) -> Iterator[None]:
+        """A team that fails waits for the other, however long that works, and then both raise."""
+        with self.comm.together():
+            try:
+                with self._team.together():
+                    yield
+            except Exception:
+                self.comm.wait_for_all()
+                raise
+            self.comm.wait_for_all()

@@ -1,21 +1,22 @@
-"""The ADI iteration (Li and White 2002, with the residual factors of Benner, Kürschner and Saak 2013):
+"""The ADI iteration, which shrinks residual factors R until R R*, the Lyapunov equation's residual, is small.
 
-    X = (A + p E)⁻¹ R,      Z ← [Z, √(−2 Re p) X],      R ← R − 2 Re p E X.
-
-R R* is the residual of the Lyapunov equation. Several residuals, direct and adjoint, share each
-factorisation.
+Several residuals, direct and adjoint, share each factorisation.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from lrbal._backends.factor import Factor, Singular
+from lrbal._backends.factor import Singular
+from lrbal._backends.teams import can_split
 from lrbal._base import Array, ConvergenceError, InputError, gigabytes, log
 from lrbal._gramians import shifts, stability
 from lrbal._gramians.dynamics import Dynamics
+from lrbal._gramians.shifts import Plan, Shifts
+from lrbal._gramians.step import Step
 from lrbal._parallel import machine, tall
 from lrbal._storage.archive import Rows
 from lrbal._storage.checkpoint import Checkpoint
@@ -26,30 +27,6 @@ PROBE_GOAL = 1e-3
 
 class FoundUnstable(Exception):
     """More unstable modes were split off, so the iteration must start again."""
-
-
-class Step:
-    """One shift. For a real system a complex one stands for a conjugate pair, in real arithmetic."""
-
-    def __init__(self, dynamics: Dynamics, shift: complex, for_both: bool) -> None:
-        self.dynamics, self.shift = dynamics, shift
-        self.factor: Factor = dynamics.factor(shift, for_both)
-        self.paired = dynamics.dtype.kind == "f" and shift.imag != 0
-        self.gain = np.sqrt(-(4 if self.paired else 2) * shift.real)
-
-    def weights(self, adjoint: bool) -> list[complex]:
-        """The new blocks of the factor are (the real parts of) these multiples of X."""
-        if not self.paired:
-            return [self.gain]
-        ratio = self.shift.real / self.shift.imag * (-1 if adjoint else 1)
-        return [self.gain * (1 - 1j * ratio), -1j * self.gain * np.hypot(1, ratio)]
-
-    def advance(self, R: Array, X: Array, adjoint: bool) -> tuple[list[Array], Array]:
-        """The new blocks and the new residual, from X = (A + p E)⁻¹ R."""
-        blocks = [(weight * X).real.copy(order="K") if self.paired else weight * X for weight in self.weights(adjoint)]
-        update = self.gain * self.dynamics.E(blocks[0], adjoint)
-        update += R
-        return blocks, update
 
 
 @dataclass
@@ -75,23 +52,29 @@ class _Recent:
     def __init__(self, dynamics: Dynamics) -> None:
         self.depth = int(np.clip(300_000 // dynamics.layout.size, 16, 80))
         self.columns = np.zeros((dynamics.layout.local, 2 * self.depth), dynamics.dtype, order="F")
+        self.gram = np.zeros((2 * self.depth, 2 * self.depth), dynamics.dtype)
+        self.changed = np.zeros(2 * self.depth, bool)  # the columns that `gram` does not know yet
         self.dynamics, self.count = dynamics, 0
 
-    def add(self, step: Step, R: Array, X: Array, adjoint: bool) -> None:
-        u = self.dynamics.E(_mixed(X), adjoint)[:, 0]
-        image = _mixed(R)[:, 0] - (np.conj(step.shift) if adjoint else step.shift) * u
-        for pair in [(u.real, image.real), (u.imag, image.imag)] if step.paired else [(u, image)]:
-            slot = 2 * (self.count % self.depth)
-            self.columns[:, slot], self.columns[:, slot + 1] = pair
-            self.count += 1
+    def add(self, step: Step, R: Array, solutions: list[Array], adjoint: bool) -> None:
+        right = _mixed(R)[:, 0]
+        for shift, X in zip(step.shifts, solutions):
+            u = self.dynamics.E(_mixed(X), adjoint)[:, 0]
+            image = right - (np.conj(shift) if adjoint else shift) * u
+            for pair in [(u, image)] if u.dtype == R.dtype else [(u.real, image.real), (u.imag, image.imag)]:
+                slot = 2 * (self.count % self.depth)
+                self.columns[:, slot], self.columns[:, slot + 1] = pair
+                self.changed[slot : slot + 2] = True
+                self.count += 1
 
     def ritz(self, R: Array, adjoint: bool) -> shifts.Ritz:
-        comm, filled = self.dynamics.comm, self.columns[:, : 2 * min(self.count, self.depth)]
-        order = np.r_[0 : filled.shape[1] : 2, 1 : filled.shape[1] : 2]
-        gram, projected = (
-            tall.inner(filled, filled, comm)[np.ix_(order, order)],
-            tall.inner(filled, _mixed(R), comm)[::2],
-        )
+        comm, size = self.dynamics.comm, 2 * min(self.count, self.depth)
+        filled, changed = self.columns[:, :size], np.flatnonzero(self.changed)
+        products = tall.inner(filled, np.hstack([filled[:, changed], _mixed(R)]), comm)
+        self.gram[:size, changed], self.gram[changed, :size] = products[:, :-1], products[:, :-1].conj().T
+        self.changed[:] = False
+        order = np.r_[0:size:2, 1:size:2]
+        gram, projected = self.gram[np.ix_(order, order)], products[::2, -1:]
         found = comm.decide(lambda: shifts.ritz(gram, projected))
         found.values = found.values.conj() if adjoint else found.values
         return found
@@ -114,65 +97,69 @@ class Iteration:
         self._first, self._real = first or -dynamics.rate, dynamics.dtype.kind == "f"
         self.dynamics, self.comm, self.max_steps, self.budget = dynamics, dynamics.comm, max_steps, budget
         self._interval: Any = dynamics.interval if budget is None else None
-        self.steps: dict[complex, Step] = {}
-        self.shifts: list[complex] = []
+        self.steps: dict[Shifts, Step] = {}
+        self.taken: list[Shifts] = []
         self.history: list[float] = []
-        self._for_both = False
         self._searched: list[tuple[complex, float]] = []
 
     def close(self) -> None:
         while self.steps:
-            self.steps.popitem()[1].factor.close()
+            self.steps.popitem()[1].factors.close()
 
     @property
     def nbytes(self) -> int:
-        return sum(step.factor.nbytes for step in self.steps.values())
+        return sum(step.factors.nbytes for step in self.steps.values())
 
-    def step(self, shift: complex) -> Step:
-        if shift not in self.steps:
+    @property
+    def factorisations(self) -> int:
+        return sum(map(len, self.steps))
+
+    def step(self, shifts: Shifts) -> Step:
+        if shifts not in self.steps:
             if self.budget is None:
                 self.close()
-            self.steps[shift] = Step(self.dynamics, shift, self._for_both)
-        return self.steps[shift]
+            self.steps[shifts] = Step(self.dynamics, shifts)
+        return self.steps[shifts]
 
     @machine.one_thread()
     def run(self, tracks: list[Track], what: str, after_step: Callable[[], None] = lambda: None) -> None:
         """Raises FoundUnstable."""
         for track in tracks:
-            track.residual = np.asfortranarray(track.residual)
+            track.residual = np.array(track.residual, order="F")
             track.size = tall.norm(track.residual, self.comm)
-        self._for_both = self.budget is None and len({track.adjoint for track in tracks}) == 2
         best, stalled = np.inf, 0
         while active := [track for track in tracks if not track.excess <= 1]:
             remaining = sum(np.log(track.excess) for track in active)
             best, stalled = (remaining, 0) if remaining < best - 0.02 else (best, stalled + 1)
-            if len(self.shifts) >= self.max_steps or stalled > 100 or not remaining < 600:
+            if len(self.taken) >= self.max_steps or stalled > 100 or not remaining < 600:
                 raise self._failure(active)
             self._interval = None if stalled else self._interval
-            for shift in self._plan(active, stalled):
-                # A sweep is finished for all: its last shifts serve slow modes that the norm hardly shows.
-                if active := [track for track in active if self._interval or not track.excess <= 1]:
-                    self._advance(active, self._factored(shift))
-                    self.history.append(max(track.excess for track in tracks))
-                    log.info("%s: step %d, residual %.0e times its goal", what, len(self.shifts), self.history[-1])
-                    after_step()
+            for planned, repeats in self._plan(active, stalled):
+                step = self._factored(planned)
+                for _ in range(repeats):
+                    # A sweep is finished for all: its last shifts serve slow modes that the norm hardly shows.
+                    if active := [track for track in active if self._interval or not track.excess <= 1]:
+                        self._advance(active, step)
+                        self.history.append(max(track.excess for track in tracks))
+                        log.info("%s: step %d, residual %.0e times its goal", what, len(self.taken), self.history[-1])
+                        after_step()
 
     def _advance(self, tracks: list[Track], step: Step) -> None:
-        self.shifts.append(step.shift)
-        groups = [[track for track in tracks if track.adjoint == side] for side in (False, True)]
-        none = tracks[0].residual[:, :0]
-        blocks = (np.hstack([track.residual for track in group]) if group else none for group in groups)
-        for group, solved in zip(groups, step.factor.solve_both(*blocks)):
-            for track, X in zip(group, np.hsplit(solved, np.cumsum([t.residual.shape[1] for t in group]))):
+        self.taken.append(step.shifts)
+        groups = [tracks] if step.is_hermitian else [[t for t in tracks if t.adjoint == side] for side in (False, True)]
+        for group in filter(None, groups):
+            residuals = [track.residual for track in group]
+            solved = step.solve(np.hstack(residuals) if len(group) > 1 else residuals[0], group[0].adjoint)
+            ends = np.cumsum([R.shape[1] for R in residuals])
+            for track, *solutions in zip(group, *(np.hsplit(X, ends) for X in solved)):
                 if not self._interval:
                     track.recent = track.recent or _Recent(self.dynamics)
-                    track.recent.add(step, track.residual, X, track.adjoint)
-                new, track.residual = step.advance(track.residual, X, track.adjoint)
-                for block in new:
+                    track.recent.add(step, track.residual, solutions, track.adjoint)
+                for block in step.advance(track.residual, solutions, track.adjoint):
                     track.sink(block)
                 track.size = tall.norm(track.residual, self.comm)
 
-    def _plan(self, tracks: list[Track], stalled: int) -> list[complex]:
+    def _plan(self, tracks: list[Track], stalled: int) -> Plan:
         costs = self._costs(sum(track.residual.shape[1] for track in tracks))
         if self._interval:
             needed = np.log(max(track.excess for track in tracks)) + 0.3
@@ -180,7 +167,7 @@ class Iteration:
         values, errors, digits = [], [], []
         for track in tracks:
             if stalled % 4 == 1:  # no step removes what rounding has put outside the stable, finite modes
-                track.residual = self.dynamics.admit(track.residual, track.adjoint)
+                track.residual = np.asfortranarray(self.dynamics.admit(track.residual, track.adjoint))
             if track.recent is not None:
                 found = track.recent.ritz(track.residual, track.adjoint)
                 self._follow_hints(found, stalled)
@@ -188,18 +175,21 @@ class Iteration:
                 values.append(found.values)
                 errors.append(found.errors)
                 digits.append(np.log(np.maximum(3 * np.minimum(weights, track.size) / track.goal, 1)))
-        chosen: list[complex] = []
+        chosen: Plan = []
         if values:
             cloud = np.hstack(values), np.hstack(errors), np.hstack(digits)
             chosen = self.comm.decide(lambda: shifts.plan(*cloud, self.steps, costs))
-        return chosen or [next(iter(self.steps), self._first)] * (3 if self.budget is None else 1)
+        first = (self._first, 4 * self._first)[: 1 + costs.teams]
+        return chosen or [(next(iter(self.steps), first), 3 if self.budget is None else 1)]
 
     def _costs(self, columns: int) -> shifts.Costs:
+        pencil = self.dynamics.pencil
         if self.budget is None:
-            return shifts.Costs(self.dynamics.pencil.cost, columns, self._real)
-        largest = max((step.factor.nbytes for step in self.steps.values()), default=0)
+            return shifts.Costs(pencil.cost, columns, self._real, can_split(pencil))
+        largest = max((step.factors.nbytes for step in self.steps.values()), default=0)
         room = (self.budget - self.nbytes) / max(largest, 1)
-        return shifts.Costs(np.inf if room < 1 else 0.5 if room > 12 else 16 / room, 1, self._real)
+        teams = can_split(pencil) and self.budget > 12 * pencil.factor_bytes
+        return shifts.Costs(np.inf if room < 1 else 0.5 if room > 12 else 16 / room, 1, self._real, teams)
 
     def _follow_hints(self, found: shifts.Ritz, stalled: int) -> None:
         """Look closely at the Ritz value that is most likely to be an unstable eigenvalue."""
@@ -221,10 +211,15 @@ class Iteration:
         if len(self.dynamics.eigenvalues) > before:
             raise FoundUnstable
 
-    def _factored(self, shift: complex) -> Step:
+    def _factored(self, planned: Shifts) -> Step:
+        """The step, or where that is unsafe, one with a shift near its first."""
+        shift, *second = map(self.dynamics.safe_shift, planned)
+        if second and shifts.separation(shift, second[0], self._real) > shifts.LEAST_SEPARATION:
+            with suppress(Singular):
+                return self.step((shift, *second))
         for _ in range(4):
             try:
-                return self.step(self.dynamics.safe_shift(shift))
+                return self.step((self.dynamics.safe_shift(shift),))
             except Singular:  # −shift is an eigenvalue, or nearly so
                 if not self.dynamics.certified:
                     self._examine(complex(-shift))
@@ -236,9 +231,9 @@ class Iteration:
 
     def _failure(self, tracks: list[Track]) -> Exception:
         if self.budget is not None and self._costs(1).factor == np.inf:
-            return over_budget(f"{len(self.steps)} factorisations fill the {gigabytes(self.budget)} left for them")
+            return over_budget(f"{self.factorisations} factorisations fill the {gigabytes(self.budget)} left for them")
         return ConvergenceError(
-            f"ADI did not converge: after {len(self.shifts)} steps a residual is "
+            f"ADI did not converge: after {len(self.taken)} steps a residual is "
             f"{max(track.excess for track in tracks):.1e} times its goal. The system may be barely "
             "damped, or unstable. Raise --max-steps, damp it with --shift, or use --method dense if it is small."
         )

@@ -1,5 +1,6 @@
 """Any system, seen as one that is stable, continuous in time and free of constraints."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,8 +10,9 @@ import numpy as np
 import scipy.linalg as la
 
 from lrbal._backends.constraints import AlgebraicPart, typical_rate
-from lrbal._backends.factor import Factor, Singular
+from lrbal._backends.factor import Factor, Factors, Singular
 from lrbal._backends.operators import Diagonal, Function, Map, Operator, Sparse
+from lrbal._backends.teams import Teams
 from lrbal._base import Array, InputError
 from lrbal._parallel import tall
 from lrbal._parallel.layout import Layout
@@ -71,6 +73,7 @@ class Dynamics:
         self.dtype = np.dtype(complex if system._is_complex else float)
         self.discrete = system.dt is not None
         self._certified = False
+        self._teams: Teams | None = None
         empty = np.empty((self.layout.local, 0), self.dtype)
         self.unstable = self._unstable_images = (empty, empty)
         self.eigenvalues = np.empty(0, complex)
@@ -86,13 +89,18 @@ class Dynamics:
     def __exit__(self, _kind: Any, error: Any, _traceback: Any) -> None:
         # Closing is collective, so it would hang after an error that only this rank may have seen.
         if error is None or self.comm.has_agreed_on(error):
-            self.pencil.close()
+            self._close()
         elif isinstance(error, Exception):
             try:
                 with self.comm.together():
                     raise error
             finally:
-                self.pencil.close()
+                self._close()
+
+    def _close(self) -> None:
+        if self._teams is not None:
+            self._teams.close()
+        self.pencil.close()
 
     def A(self, X: Array, adjoint: bool = False) -> Array:
         AX = self.pencil.A(X, adjoint)
@@ -144,28 +152,37 @@ class Dynamics:
             R = R - self._unstable_images[adjoint] @ tall.inner(self.unstable[not adjoint], R, self.comm)
         return R
 
-    def factor(self, shift: complex, for_both: bool = False) -> Factor:
+    def factor(self, shift: complex) -> Factor:
         """The inverse of A + shift E on admitted right-hand sides. Raises Singular."""
-        factor = self.pencil.factor((shift - 1) / (shift + 1) if self.discrete else shift, for_both)
+        factor = self.pencil.factor(self._factored_shift(shift))
 
-        def finish(X: Array, adjoint: bool) -> Array:
-            if self.discrete:
-                X = X * (np.sqrt(2) / (1 + (np.conj(shift) if adjoint else shift)))
-            if self.eigenvalues.size:
-                X -= self.unstable[adjoint] @ tall.inner(self._unstable_images[not adjoint], X, self.comm)
-            return X
+        def solve(R: Array, adjoint: bool) -> Array:
+            return self._finished(factor.solve(R, adjoint), shift, adjoint)
 
-        def solve_both(R: Array, S: Array) -> tuple[Array, Array]:
-            X, Y = factor.solve_both(R, S)
-            return finish(X, False) if X.shape[1] else X, finish(Y, True) if Y.shape[1] else Y
+        return Factor(solve, factor.is_complex or self.dtype.kind == "c", factor.nbytes, close=factor.close)
 
-        return Factor(
-            lambda R, adjoint: finish(factor.solve(R, adjoint), adjoint),
-            factor.is_complex or self.dtype.kind == "c",
-            factor.nbytes,
-            close=factor.close,
-            together=solve_both,
-        )
+    def factor_each(self, shifts: Sequence[complex]) -> Factors:
+        """The same for one shift, or for two on two teams of ranks."""
+        if len(shifts) == 1:
+            return Factors.of(self.factor(shifts[0]))
+        self.pencil.forget_analysis()
+        self._teams = self._teams or Teams(self.pencil)
+        both = self._teams.factor([self._factored_shift(shift) for shift in shifts])
+
+        def solve(rights: Sequence[Array], adjoint: bool) -> list[Array]:
+            return [self._finished(X, shift, adjoint) for X, shift in zip(both.solve(rights, adjoint), shifts)]
+
+        return Factors(solve, both.nbytes, both.close)
+
+    def _factored_shift(self, shift: complex) -> complex:
+        return (shift - 1) / (shift + 1) if self.discrete else shift
+
+    def _finished(self, X: Array, shift: complex, adjoint: bool) -> Array:
+        if self.discrete:
+            X = X * (np.sqrt(2) / (1 + (np.conj(shift) if adjoint else shift)))
+        if self.eigenvalues.size:
+            X -= self.unstable[adjoint] @ tall.inner(self._unstable_images[not adjoint], X, self.comm)
+        return X
 
     def safe_shift(self, shift: complex) -> complex:
         """`shift`, moved off the points where the matrix that is really factored is singular."""

@@ -88,11 +88,12 @@ def _simulate(iteration: Iteration, start: Array, adjoint: bool, plan: Simulatio
             raise ConvergenceError(f"{name} has not decayed in {plan.max_steps} steps; raise --step or --max-steps.")
         if iteration.nbytes > (iteration.budget or 0):
             iteration.close()
-        step = iteration.step(dynamics.safe_shift(-2 / (longest * 4.0**level)))
-        (snapshot,), following = step.advance(state, step.factor.solve(state, adjoint), adjoint)
+        shift = dynamics.safe_shift(-2 / (longest * 4.0**level))
+        step, following = iteration.step((shift,)), state.copy(order="F")
+        (snapshot,) = step.advance(following, step.solve(state, adjoint), adjoint)
         following *= -1  # ADI's residual is the next state with its sign changed
         snapshots.append_compressing(snapshot, comm)
-        times.append(times[-1] - 2 / step.shift.real)
+        times.append(times[-1] - 2 / shift.real)
         energy.append(energy[-1] + tall.norm(snapshot, comm) ** 2)
         # |λ| step / 2 for what dominates the state. It decays fastest where that is 1.
         change = tall.norm(following - state, comm) / max(tall.norm(following + state, comm), 1e-300)

@@ -5,10 +5,13 @@ direct solve a step. Block Golub-Kahan bidiagonalisation of the Hankel operator 
 that, and leaves the parts of Z and L that matter.
 """
 
+from itertools import islice
+
 import numpy as np
 import scipy.linalg as la
 
 from lrbal._backends.factor import Singular
+from lrbal._backends.teams import can_split
 from lrbal._base import Array, ConvergenceError, gigabytes, log
 from lrbal._gramians.adi import Iteration, Track, certify, over_budget
 from lrbal._gramians.dynamics import Dynamics
@@ -96,10 +99,9 @@ class _GramianOperator:
 
     def sweep(self, R: Array, adjoint: bool, blocks: list[list[Array]] | None = None) -> Array:
         """ADI on the right-hand side R. Returns the residual."""
-        R = np.asfortranarray(R)
-        for shift in self.iteration.shifts:
-            step = self.iteration.step(shift)
-            new, R = step.advance(R, step.factor.solve(R, adjoint), adjoint)
+        R = np.array(R, order="F")
+        for step in map(self.iteration.step, self.iteration.taken):
+            new = step.advance(R, step.solve(R, adjoint), adjoint)
             if blocks is not None:
                 blocks.append(new)
         return R
@@ -110,16 +112,8 @@ class _GramianOperator:
         blocks: list[list[Array]] = []
         self.sweep(dynamics.admit(X, not adjoint), not adjoint, blocks)
         Y = np.zeros_like(X, order="F")
-        for shift in reversed(self.iteration.shifts):
-            step = self.iteration.step(shift)
-            terms = [dynamics.admit(source.gram(block), adjoint) for block in blocks.pop()]
-            terms[0] = terms[0] + step.gain * dynamics.E(Y, adjoint)
-            weights = np.conj(step.weights(not adjoint))
-            if step.paired:
-                Y += step.factor.solve(weights[0] * terms[0] + weights[1] * terms[1], adjoint).real
-            else:
-                terms[0] *= weights[0]
-                Y += step.factor.solve(terms[0], adjoint)
+        for step in map(self.iteration.step, reversed(self.iteration.taken)):
+            step.retrace(Y, [dynamics.admit(source.gram(block), adjoint) for block in blocks.pop()], adjoint)
         return Y
 
     def cover(self, vectors: list[Array], goal: float, unless: float = 0.0) -> bool:
@@ -137,13 +131,11 @@ class _GramianOperator:
         return True
 
     def require_room(self, memory: float, width: int) -> None:
-        steps = [self.iteration.step(shift) for shift in self.iteration.shifts]
-        stack = (
-            sum(1 + step.paired for step in steps) * width * self.dynamics.layout.size * self.dynamics.dtype.itemsize
-        )
+        steps, dynamics = list(map(self.iteration.step, self.iteration.taken)), self.dynamics
+        stack = sum(step.blocks for step in steps) * width * dynamics.layout.size * dynamics.dtype.itemsize
         if (needed := stack + self.iteration.nbytes) > memory:
             raise over_budget(
-                f"{len(steps)} steps with {len(self.iteration.steps)} factorisations need {gigabytes(needed)}, "
+                f"{len(steps)} steps with {self.iteration.factorisations} factorisations need {gigabytes(needed)}, "
                 f"and {gigabytes(memory)} are left for them"
             )
 
@@ -215,8 +207,9 @@ class _Bidiagonalisation:
     def _state(self) -> State:
         layout = self.dynamics.layout
         arrays = {name: Rows(part.array, layout) for name, part in zip(self._NAMES, self.vectors + self.factors)}
-        shifts = np.array(self.operator.iteration.shifts, complex)
-        facts = {"width": self.width, "history": self.history}
+        taken = self.operator.iteration.taken
+        shifts = np.array([shift for step in taken for shift in step], complex)
+        facts = {"width": self.width, "history": self.history, "step_sizes": list(map(len, taken))}
         return facts, {**arrays, "next": Rows(self.next, layout), "H": self.H, "shifts": shifts}
 
     @classmethod
@@ -233,5 +226,9 @@ class _Bidiagonalisation:
                 stored.small("H"),
                 stored.facts["history"],
             )
-            operator.iteration.shifts = [p if p.imag else p.real for p in stored.small("shifts").tolist()]
+            shifts = [p if p.imag else p.real for p in stored.small("shifts").tolist()]
+            # Any grouping of the shifts into steps gives the same operator.
+            sizes = stored.facts.get("step_sizes", []) if can_split(operator.dynamics.pencil) else []
+            rest = iter(shifts)
+            operator.iteration.taken = [tuple(islice(rest, size)) for size in sizes or [1] * len(shifts)]
             return self

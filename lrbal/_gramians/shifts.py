@@ -8,11 +8,20 @@ choice is the same on every machine.
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
 from lrbal._base import Array
+
+# The shifts of one step: one, or two for two teams of ranks.
+Shifts = tuple[complex, ...]
+# Steps, and how often to take each.
+Plan = list[tuple[Shifts, int]]
+
+# Two shifts of a step magnify the errors of their solves by about 1 / separation.
+LEAST_SEPARATION = 0.05
 
 _REPEATS = np.array([1, 2, 3, 4, 5, 6, 8, 10, 13, 16])
 
@@ -45,12 +54,13 @@ class Costs:
     factor: float
     step: float
     real: bool  # a complex shift then comes with its conjugate, in dearer arithmetic
+    teams: bool  # whether a second shift comes free with the first
 
 
-def plan(values: Array, errors: Array, digits: Array, ready: Collection[complex], costs: Costs) -> list[complex]:
-    """The next shifts. `digits` is the log of the reduction wanted at each eigenvalue estimate.
+def plan(values: Array, errors: Array, digits: Array, ready: Collection[Shifts], costs: Costs) -> Plan:
+    """The next step. `digits` is the log of the reduction wanted at each eigenvalue estimate.
 
-    The shifts in `ready` are factored already.
+    The steps in `ready` are factored already.
     """
     values = -np.maximum(abs(values.real), 1e-10 * abs(values)) + 1j * values.imag
     wanted = (digits > 0) & (values != 0)
@@ -61,33 +71,50 @@ def plan(values: Array, errors: Array, digits: Array, ready: Collection[complex]
     fresh = np.r_[np.minimum(values.real, -blur) - 1j * values.imag, -abs(values)]
     if costs.real:
         fresh = np.where(abs(fresh.imag) < 0.05 * abs(fresh.real), fresh.real, fresh.real + 1j * abs(fresh.imag))
-    shifts = np.r_[np.array(list(ready), complex), np.unique(fresh) if np.isfinite(costs.factor) else []]
-    if not shifts.size or not values.size:
+    fresh = np.unique(fresh) if np.isfinite(costs.factor) else fresh[:0]
+    if not values.size or not (fresh.size or ready):
         return []
-    paired = costs.real & (shifts.imag != 0)
-    gain = _gain(shifts, values, blur) + paired[:, None] * _gain(shifts.conj(), values, blur)
-    factoring = np.where(np.arange(len(shifts)) < len(ready), 0, costs.factor)
-    work = (factoring[:, None] + costs.step * _REPEATS) * np.where(paired, 2.5, 1)[:, None]
     # Ritz values crowd around the last shifts. Each counts for its share of the region that it stands for.
     share = 1 / (1 - np.exp(-2 * _gain(values.conj(), values, 0 * blur))).sum(axis=0)
-    removed = np.minimum(gain[:, None, :] * _REPEATS[:, None], digits) @ share
-    # The small bonus settles ties in favour of more repeats, which saves planning.
-    best, repeats = np.unravel_index(np.argmax(removed / work * _REPEATS**0.02), work.shape)
-    shift = complex(shifts[best])
-    return [shift if shift.imag else shift.real] * int(_REPEATS[repeats])
+
+    def best(known: Collection[Shifts], new: Array) -> tuple[Shifts, int]:
+        """`new` has a row for each step. Zeros fill the rows up, as a shift of 0 does nothing."""
+        steps = np.vstack([*(np.pad(step, (0, 2 - len(step))) for step in known), new]).astype(complex)
+        paired = costs.real & (steps.imag != 0)
+        poles = np.hstack([steps, paired * steps.conj()])
+        gain = sum(_gain(column, values, blur) for column in poles.T if column.any())
+        factoring = np.where(np.arange(len(steps)) < len(known), 0, costs.factor)
+        work = (factoring[:, None] + costs.step * _REPEATS) * np.where(paired.any(axis=1), 2.5, 1)[:, None]
+        removed = np.minimum(np.asarray(gain)[:, None, :] * _REPEATS[:, None], digits) @ share
+        # The small bonus settles ties in favour of more repeats, which saves planning.
+        row, repeats = np.unravel_index(np.argmax(removed / work * _REPEATS**0.02), work.shape)
+        return tuple(p if p.imag else p.real for p in steps[row].tolist() if p), int(_REPEATS[repeats])
+
+    new = np.column_stack([fresh, 0 * fresh])
+    if costs.teams and fresh.size:
+        (first,), _ = best((), new)
+        others = np.r_[fresh, -abs(first) * np.array([0.3, 3])]
+        others = others[separation(first, others, costs.real) > 3 * LEAST_SEPARATION]
+        new = np.column_stack([np.full(len(others), first), others])
+    return [best(ready, new)]
 
 
-def sweep(interval: tuple[float, float], digits: float, costs: Costs) -> list[complex]:
+def sweep(interval: tuple[float, float], digits: float, costs: Costs) -> Plan:
     """The cheapest geometric shifts that remove `digits` from all of a real spectrum, given as −λ."""
-    low, high = interval
+    (low, high), width = interval, 1 + costs.teams
     grid, plans = -np.geomspace(low, high, 400), []
-    for count in range(1, 40):
+    for count in range(width, 40, width):
         for inset in (0, 0.2, 0.35, 0.5):  # of the first and last shift, in spacings
             shifts = -high * (low / high) ** ((np.arange(count) + inset) / (count - 1 + 2 * inset or 1))
             repeats = np.ceil(digits / _gain(shifts, grid, 0 * grid).sum(axis=0).min())
-            plans.append((count * (costs.factor + repeats * costs.step), np.repeat(shifts, min(int(repeats), 100))))
-    cheapest: Array = min(plans, key=lambda plan: plan[0])[1]
-    return cheapest.tolist()
+            plans.append((count * (costs.factor + repeats * costs.step), shifts, min(int(repeats), 100)))
+    _, shifts, repeats = min(plans, key=lambda plan: plan[0])
+    return [(tuple(step), repeats) for step in shifts.reshape(-1, width).tolist()]
+
+
+def separation(p: complex, q: Any, real: bool) -> Any:
+    """|p − q| / |p̄ + q|, from 0 to 1. For a real system p stands for p̄ too."""
+    return np.min([abs(pole - q) / abs(np.conj(pole) + q) for pole in (p, np.conj(p))[: 1 + real]], axis=0)
 
 
 def _gain(shifts: Array, values: Array, blur: Array) -> Array:

@@ -47,6 +47,10 @@ class Comm:
     def all(self, flag: Any) -> bool:
         return not self.any(not flag)
 
+    def wait_for_all(self) -> None:
+        if self.size > 1:
+            self.mpi.Barrier()
+
     def _reduce(self, value: Any, operation: str) -> Any:
         if self.size == 1:
             return value

@@ -1,6 +1,6 @@
 """Tall matrices: each rank holds a NumPy block of rows. Whatever takes `comm` is collective."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,27 @@ def inner(X: Array, Y: Array, comm: Comm) -> Array:
         else:
             product += (X[rows].T @ Y[rows].conj()).conj()
     return comm.sum(product)
+
+
+def add_scaled(Y: Array, factor: complex, X: Array) -> None:
+    """Y += factor X, of which a real Y takes the real part."""
+    if not np.iscomplexobj(Y):
+        factor, X = (1, factor * X) if np.iscomplexobj(X) and factor != 1 else (np.real(factor), X)
+        X = X.real
+    if X.dtype == Y.dtype and X.flags.f_contiguous and Y.flags.f_contiguous and 0 < Y.size < 2**31:
+        la.get_blas_funcs("axpy", dtype=Y.dtype)(X.ravel("F"), Y.ravel("F"), a=factor)  # needs no temporary
+    else:
+        Y += factor * X
+
+
+def combine(weights: Array, blocks: Sequence[Array], dtypes: Sequence[Any]) -> list[Array]:
+    """Σ_k weights[i, k] blocks[k] for each i, in the given types. A lone block is scaled in place."""
+    if weights.size == 1:
+        return [np.multiply(blocks[0], weights.item(), out=blocks[0])]
+    sums = [np.zeros(blocks[0].shape, dtype, order="F") for dtype in dtypes]
+    for i, k in zip(*np.nonzero(weights)):
+        add_scaled(sums[i], weights[i, k], blocks[k])
+    return sums
 
 
 def row_squares(X: Array) -> Array:
