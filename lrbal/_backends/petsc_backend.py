@@ -124,9 +124,11 @@ class _Mumps:
         B = self.space.encode(X.conj() if conjugate else X)
         Y = np.empty_like(B, order="F")
         self.F.setMumpsIcntl(9, 0 if adjoint else 1)
-        with owned(self.space.columns(B), self.space.columns(Y)) as (right, solution):
+        # For a single column PETSc keeps its plan of the messages, which saves half of the time.
+        wrap, solve = (self.space.vector, self.F.solve) if B.shape[1] == 1 else (self.space.columns, self.F.matSolve)
+        with owned(wrap(B), wrap(Y)) as (right, solution):
             try:
-                self.F.matSolve(right, solution)
+                solve(right, solution)
             finally:
                 self._check(self.F.getMumpsInfog(1))
         return self.space.decode(np.conjugate(Y, out=Y) if conjugate else Y)
