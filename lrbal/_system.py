@@ -195,12 +195,12 @@ class System:
     def _place(self, weights: Any, coords: Any) -> None:
         """Set the weights and the coordinates that are given, and keep the others."""
         if coords is not None:
-            count = len(as_coords(coords, self.n))
+            coords = as_coords(coords, self.n)
             # Equal blocks on several ranks are one whole array, and not each rank's own states.
-            alike = len(set(self._comm.allgather(as_coords(coords, count)[:64].tobytes()))) == 1
-            if not self._states.fits(count) or (alike and count != self.n):
+            alike = len(set(self._comm.allgather(coords[:64].tobytes()))) == 1
+            if not self._states.fits(len(coords)) or (alike and len(coords) != self.n):
                 self._port_coords = [
-                    as_coords(coords, count)[port.columns.mine] if port and port.columns.size == count else None
+                    coords[port.columns.mine] if port and port.columns.size == len(coords) else None
                     for port in self._ports
                 ]
                 coords = coords if all(found is None for found in self._port_coords) else None

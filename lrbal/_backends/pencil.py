@@ -118,7 +118,7 @@ class Pencil:
             try:
                 factor = self._track(solver.factor(matrix, hermitian), solver.close if alone else None)
                 if factor.exact:
-                    _check_factor(factor, M)
+                    self._check_factor(factor, M)
                 return factor
             except Singular:
                 if factor is not None:
@@ -145,6 +145,17 @@ class Pencil:
             return Y.astype(complex, copy=False) if M.is_complex else Y.real
 
         return solve
+
+    @cached_property
+    def _noise(self) -> Array:
+        return self.layout.random(1, seed=7)
+
+    def _check_factor(self, factor: Factor, M: Sparse) -> None:
+        """Solvers notice only pivots that are exactly zero. A residual notices the rest."""
+        b, comm = self._noise * np.sqrt(M.row_sums())[:, None], self.comm
+        x = factor.solve(b)
+        if comm.any(not np.isfinite(x).all()) or not tall.norm(M(x) - b, comm) < 1e-4 * tall.norm(b, comm):
+            raise Singular
 
     def _check_user_solve(self, factor: Factor, M: Operator) -> None:
         b = self.layout.random(1, seed=6, dtype=complex if M.is_complex else float)
@@ -184,14 +195,6 @@ def _on_one_pattern(A: sp.csr_array, E: sp.csr_array) -> tuple[sp.csr_array, Arr
     a, e = np.zeros(union.nnz, np.result_type(A.dtype, E.dtype)), np.zeros(union.nnz, E.dtype)
     a[union.data != 2], e[union.data != 1] = A.data, E.data
     return union, a, e
-
-
-def _check_factor(factor: Factor, M: Sparse) -> None:
-    """Solvers notice only pivots that are exactly zero. A residual notices the rest."""
-    b = M.rows.random(1, seed=7) * np.sqrt(M.row_sums())[:, None]
-    x = factor.solve(b)
-    if M.comm.any(not np.isfinite(x).all()) or not tall.norm(M(x) - b, M.comm) < 1e-4 * tall.norm(b, M.comm):
-        raise Singular
 
 
 def _closed(X: Array, adjoint: bool) -> Array:

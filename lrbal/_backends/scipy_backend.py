@@ -29,7 +29,7 @@ class SparseSolver:
         if np.all(abs(matrix.diagonal()) > 0.02 * abs(matrix).sum(axis=1)):
             # The pivots stay on the diagonal, so a symmetric ordering holds and halves the fill.
             # With relaxed supernodes SuperLU would take minutes over it on unstructured meshes.
-            options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "relax": 1, "panel_size": 2}
+            options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "relax": 1, "panel_size": 4}
         try:
             lu = sla.splu(matrix.tocsc(), **options)
         except RuntimeError as error:

@@ -21,9 +21,15 @@ from lrbal._parallel.layout import Layout
 _LIGHT_FILL = 150
 
 
-def can_split(pencil: Pencil) -> bool:
+def can_split(pencil: Pencil, budget: float = np.inf) -> bool:
     """Whether a first factorisation has shown that there is ample room for one in each team. Collective."""
-    return pencil.comm.size % 2 == 0 and 0 < 8 * pencil.factor_bytes < pencil.memory
+    nbytes = 20 * pencil.fill * pencil.layout.size if _suits_superlu(pencil) else pencil.factor_bytes
+    return pencil.comm.size % 2 == 0 and 0 < nbytes < min(pencil.memory / 8, budget / 12)
+
+
+def _suits_superlu(pencil: Pencil) -> bool:
+    """In a team of one rank it solves with small fronts several times faster than MUMPS, and needs no real form."""
+    return pencil.comm.size == 2 and pencil.fill < _LIGHT_FILL and not pencil.has_options
 
 
 class Teams:
@@ -35,9 +41,7 @@ class Teams:
         self._boundary = int(np.diff(whole.layout.offsets)[self.comm.rank - self._mine])
         layout = Layout(whole.layout.offsets[::2], self._team)
         A, E = (Sparse(sp.vstack(self._trade([M.matrix] * 2), "csr"), layout, layout) for M in (whole.A, whole.E))
-        # On small fronts SuperLU solves several times faster than MUMPS, and it needs no real form.
-        light = self._team.size == 1 and whole.fill < _LIGHT_FILL and not whole.has_options
-        self.pencil = Pencil(A, E, "scipy" if light else "petsc")
+        self.pencil = Pencil(A, E, "scipy" if _suits_superlu(whole) else "petsc")
 
     def factor(self, shifts: Sequence[complex]) -> Factors:
         """Raises Singular."""

@@ -131,9 +131,12 @@ class Balancing:
         Where the system had no B the input is the forcing at each state, and where it had no C the
         output is each state, so that matrix is then as large as the modes.
         """
-        C, B = (side.port_layout.gather(side.port) for side in self._sides)
-        D = np.broadcast_to(0.0, (len(C), len(B))) if self._D is None else self._D.copy()
-        return StateSpace(self._A.copy(), B.conj().T.copy(), C.copy(), D.copy() if D.size < 10**6 else D, self._dt)
+        return self._with_ports(*(side.port_layout.gather(side.port) for side in self._sides))
+
+    def _with_ports(self, C: Array, B_adjoint: Array) -> StateSpace:
+        D = np.broadcast_to(0.0, (len(C), len(B_adjoint))) if self._D is None else self._D.copy()
+        D = D.copy() if D.size < 10**6 else D
+        return StateSpace(self._A.copy(), B_adjoint.conj().T.copy(), C.copy(), D, self._dt)
 
     def __repr__(self) -> str:
         return f"<Balancing: rank {self.rank} by {self.method}, {len(self.unstable)} unstable>"

@@ -62,13 +62,9 @@ def _system(facts: Facts) -> list[str]:
     absent = {"inputs": "everywhere (no B)", "outputs": "everywhere (no C)", "dt": "continuous time"}
 
     def shown(key: str, value: Any) -> Any:
-        return (
-            absent.get(key, "none")
-            if value is None
-            else ("yes" if value else "no")
-            if isinstance(value, bool)
-            else value
-        )
+        if isinstance(value, bool):
+            return "yes" if value else "no"
+        return absent.get(key, "none") if value is None else value
 
     return [f"{key.replace('_', ' '):13} {shown(key, value)}" for key, value in facts.items()]
 

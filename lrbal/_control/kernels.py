@@ -11,15 +11,11 @@ from lrbal._system import Geometry
 
 
 class Gaussians:
-    """An actuator at c is the column g = exp(−|x − c|² / 2σ²), and a sensor the row gᵀ M. Collective.
+    """An actuator at c is the column g = exp(−|x − c|² / 2σ²), and a sensor the row gᵀ M. Collective."""
 
-    `as_density` says that the candidates sample a continuum, so that in a design with all of them
-    each counts by the size of its cell.
-    """
-
-    def __init__(self, geometry: Geometry, width: float, as_density: bool) -> None:
+    def __init__(self, geometry: Geometry, width: float) -> None:
         assert geometry.coords is not None
-        self.geometry, self.coords, self.width, self.as_density = geometry, geometry.coords, width, as_density
+        self.geometry, self.coords, self.width = geometry, geometry.coords, width
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:

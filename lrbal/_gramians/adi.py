@@ -70,11 +70,10 @@ class _Recent:
     def ritz(self, R: Array, adjoint: bool) -> shifts.Ritz:
         comm, size = self.dynamics.comm, 2 * min(self.count, self.depth)
         filled, changed = self.columns[:, :size], np.flatnonzero(self.changed)
-        products = tall.inner(filled, np.hstack([filled[:, changed], _mixed(R)]), comm)
-        self.gram[:size, changed], self.gram[changed, :size] = products[:, :-1], products[:, :-1].conj().T
-        self.changed[:] = False
+        self.gram[:size, changed] = products = tall.inner(filled, filled[:, changed], comm)
+        self.gram[changed, :size], self.changed[:] = products.conj().T, False
         order = np.r_[0:size:2, 1:size:2]
-        gram, projected = self.gram[np.ix_(order, order)], products[::2, -1:]
+        gram, projected = self.gram[np.ix_(order, order)], tall.inner(filled, _mixed(R), comm)[::2]
         found = comm.decide(lambda: shifts.ritz(gram, projected))
         found.values = found.values.conj() if adjoint else found.values
         return found
@@ -103,8 +102,11 @@ class Iteration:
         self._searched: list[tuple[complex, float]] = []
 
     def close(self) -> None:
+        large = self.nbytes > 1e8 * self.comm.size
         while self.steps:
             self.steps.popitem()[1].factors.close()
+        if large:
+            machine.release_memory()
 
     @property
     def nbytes(self) -> int:
@@ -188,7 +190,7 @@ class Iteration:
             return shifts.Costs(pencil.cost, columns, self._real, can_split(pencil))
         largest = max((step.factors.nbytes for step in self.steps.values()), default=0)
         room = (self.budget - self.nbytes) / max(largest, 1)
-        teams = can_split(pencil) and self.budget > 12 * pencil.factor_bytes
+        teams = can_split(pencil, self.budget)
         return shifts.Costs(np.inf if room < 1 else 0.5 if room > 12 else 16 / room, 1, self._real, teams)
 
     def _follow_hints(self, found: shifts.Ritz, stalled: int) -> None:

@@ -35,8 +35,8 @@ class _Run:
     def __init__(self, dynamics: Dynamics, max_steps: int) -> None:
         self.dynamics, self.iteration = dynamics, Iteration(dynamics, max_steps)
         layout, comm = dynamics.layout, dynamics.comm
-        # Compression costs more than it saves until a factor takes real memory.
-        fit = 2e9 / (np.diff(layout.offsets).max() * dynamics.dtype.itemsize)
+        # Compression costs more than it saves until a factor takes a quarter of the memory.
+        fit = dynamics.pencil.memory / 4 / (comm.size * np.diff(layout.offsets).max() * dynamics.dtype.itemsize)
         self.factors = [tall.Columns(layout.local, dynamics.dtype, int(np.clip(fit, 128, 640))) for _ in "ZL"]
         self.tracks = []
         for adjoint in (False, True):
@@ -55,10 +55,10 @@ class _Run:
         dynamics = self.dynamics
         for _ in range(8):
             self.iteration.run(self.tracks, "ADI", lambda: checkpoint.offer("adi", self._state))
+            self.iteration.close()  # makes room for the modes
             gramians = Gramians.of(self.factors[0].array, self.factors[1].array, dynamics.pencil.E)
             excess = self._excess(gramians, order.stable(gramians.hsv, len(dynamics.eigenvalues)))
             if max(excess) <= 1:
-                self.iteration.close()
                 checkpoint.save("adi", *self._state())
                 dynamics.certified, gramians.history = True, self.iteration.history
                 return gramians

@@ -95,7 +95,7 @@ def _dense(path: Path, dataset: Any) -> Variable:
             return values(dataset, index[::-1]).T if matlab else values(dataset, index)
 
     if len(shape) != 2:
-        return Variable(shape[::-1] if matlab else shape, read, dataset=name)
+        return Variable(shape[::-1] if matlab else shape, read, read if len(shape) == 1 else None, dataset=name)
     whole = slice(None)
     return Variable(
         shape[::-1] if matlab else shape,

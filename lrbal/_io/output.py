@@ -94,10 +94,10 @@ def save(
 
 
 def _exported(balancing: Balancing) -> StateSpace:
-    """The reduced model; with inputs or outputs everywhere on a huge grid, with triangles for those."""
+    """The reduced model on rank 0; with inputs or outputs everywhere on a huge grid, with triangles for those."""
     sides = balancing._sides
     if max(side.port_layout.size for side in sides) * balancing.rank <= _LARGEST_MAT_ENTRIES:
-        return balancing.reduced()
+        return balancing._with_ports(*(side.port_layout.collect(side.port) for side in sides))
     warn("B and C in reduced.mat are compressed to equivalent square matrices; result.h5 has the whole ones.")
     C, B = (tall.triangle(side.port, side.layout.comm) for side in sides)
     return StateSpace(balancing._A, B.conj().T, C, np.zeros((len(C), len(B))), balancing._dt)

@@ -65,6 +65,10 @@ class Comm:
         """Every rank's value on rank 0, and an empty list elsewhere."""
         return [value] if self.size == 1 else self.mpi.gather(value) or []
 
+    def fold(self, value: T, merge: Callable[[T, T], T]) -> T:
+        """The ranks' values merged in pairs, up a tree. Every rank gets the same result."""
+        return value if self.size == 1 else self.mpi.bcast(self.mpi.reduce(value, merge))
+
     def alltoall(self, values: list[T]) -> list[T]:
         return values if self.size == 1 else self.mpi.alltoall(values)
 

@@ -1,8 +1,10 @@
 """What the launcher and the machine give this process: ranks, cores and memory."""
 
+import ctypes
 import functools
 import os
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -56,10 +58,29 @@ def _wheel_pools() -> threadpoolctl.ThreadpoolController:
     return pools.select(filepath=[p["filepath"] for p in pools.info() if re.search("(num|sci)py", p["filepath"])])
 
 
+def release_memory() -> None:
+    """Hand freed pages back to the system. Once Debian's PETSc is loaded, glibc keeps them all."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
 def memory() -> int:
-    """Bytes of memory in this machine, or in this container if that is less."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for path in (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")):
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)
+    """Bytes of memory in this machine, or in this container or batch job if that is less."""
+    return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_cgroup_limits(Path("/"))])
+
+
+@functools.cache
+def _cgroup_limits(root: Path) -> list[int]:
+    """Slurm puts its limit on a group above the process's own."""
+    limits = []
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        _, controllers, own = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for group in (Path(own), *Path(own).parents):
+                limits.append(_text(root / "sys/fs/cgroup" / controllers / group.relative_to("/") / name))
+    return [int(limit) for limit in limits if limit.isdigit()]
+
+
+def _text(path: Path) -> str:
+    return path.read_text().strip() if os.access(path, os.R_OK) else ""

@@ -1,5 +1,6 @@
 """Tall matrices: each rank holds a NumPy block of rows. Whatever takes `comm` is collective."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -36,20 +37,26 @@ def add_scaled(Y: Array, factor: complex, X: Array) -> None:
     if not np.iscomplexobj(Y):
         factor, X = (1, factor * X) if np.iscomplexobj(X) and factor != 1 else (np.real(factor), X)
         X = X.real
-    if X.dtype == Y.dtype and X.flags.f_contiguous and Y.flags.f_contiguous and 0 < Y.size < 2**31:
-        la.get_blas_funcs("axpy", dtype=Y.dtype)(X.ravel("F"), Y.ravel("F"), a=factor)  # needs no temporary
+    if _blas_takes(X) and _blas_takes(Y) and X.dtype == Y.dtype:  # with no temporary
+        la.get_blas_funcs("axpy", dtype=Y.dtype)(X.ravel("F"), Y.ravel("F"), a=factor)
     else:
         Y += factor * X
 
 
 def combine(weights: Array, blocks: Sequence[Array], dtypes: Sequence[Any]) -> list[Array]:
-    """Σ_k weights[i, k] blocks[k] for each i, in the given types. A lone block is scaled in place."""
-    if weights.size == 1:
-        return [np.multiply(blocks[0], weights.item(), out=blocks[0])]
+    """Σ_k weights[i, k] blocks[k] for each i, in the given types. A lone block may be scaled in place."""
+    if weights.size == 1 and _blas_takes(X := blocks[0]):
+        la.get_blas_funcs("scal", dtype=X.dtype)(weights.item(), X.ravel("F"))
+        return [X]
     sums = [np.zeros(blocks[0].shape, dtype, order="F") for dtype in dtypes]
     for i, k in zip(*np.nonzero(weights)):
         add_scaled(sums[i], weights[i, k], blocks[k])
     return sums
+
+
+def _blas_takes(X: Array) -> bool:
+    """Whether BLAS can work on it in place, as one vector."""
+    return X.flags.f_contiguous and X.flags.aligned and 0 < X.size < 2**31
 
 
 def row_squares(X: Array) -> Array:
@@ -72,20 +79,15 @@ def norm(X: Array, comm: Comm) -> float:
 
 
 def triangle(X: Array, comm: Comm) -> Array:
-    """R of X = QR, by a QR of each chunk and then of the stacked triangles (TSQR)."""
+    """R of X = QR, by merging the triangles of the chunks, and then of the ranks (TSQR)."""
 
-    def reduce(blocks: list[Array]) -> Array:
-        stack = np.vstack(blocks)
+    def merge(upper: Array, lower: Array) -> Array:
+        stack = np.vstack([upper, lower])
         return la.qr(stack, mode="raw", overwrite_a=True, check_finite=False)[1] if stack.size else stack[:0]
 
     width = X.shape[1]
-    R = X[:0]
-    for rows in chunks(len(X), width, max(2**17, 16 * width**2)):
-        R = reduce([R, X[rows]])
-    if comm.size == 1:
-        return R
-    triangles = comm.gather(R)
-    return comm.decide(lambda: reduce(triangles))
+    blocks = (X[rows] for rows in chunks(len(X), width, max(2**17, 16 * width**2)))
+    return comm.fold(functools.reduce(merge, blocks, X[:0]), merge)
 
 
 def svd(X: Array, comm: Comm) -> tuple[Array, Array]:

@@ -22,7 +22,8 @@ from lrbal._parallel.tall import row_squares
 _BLOCK = 256  # units that share an upper bound
 _CHORD = np.linspace([1, 0], [0, 1], _BLOCK)
 _SLACK = 1e-8  # for the rounding in a bound
-_EAGER = 0.8  # a visit to a block also rescores what is this near the best, which saves visits
+_EAGER = 0.87  # a visit to a block also rescores what is this near the best, which saves visits
+_BATCH = 1024  # units that are gathered at a time, and stay in the cache for their product
 
 
 def pivot_rows(modes: Any, count: int, comm: Any = None) -> Array:
@@ -147,6 +148,8 @@ class _Scores:
         self.table = self._blocked(self._weighted(squares, slice(None)), -np.inf)
         self.bounds, self.tops = self.table.reshape(-1), self.table.max(axis=1)
         self.radii = np.full(len(self.tops), np.inf)
+        if X.shape[1] > 16:  # narrower blocks cost no more to score
+            self._measure(squares[: self.count - self.count % _BLOCK].reshape(-1, _BLOCK))
         self.heaviest = np.ones(len(self.tops)) if weights is None else self._blocked(weights, 0).max(axis=1)
 
     def close(self, units: Any) -> None:
@@ -171,12 +174,12 @@ class _Scores:
         sample = np.arange(0, self.count, 2 * _BLOCK)
         sample = sample[self.bounds[sample] > -np.inf]
         self.bounds[sample] = scores = self._weighted(self._squares(sample), sample)
-        np.maximum.at(self.tops, sample // _BLOCK, scores)  # rounding may have raised a score
         floor = comm.max(scores.max(initial=-np.inf))
         waiting = self._contenders(np.flatnonzero(self.tops > -np.inf), floor)
-        self._measure(waiting[self.radii[waiting] == np.inf], floor)
         self._tighten(waiting[self.radii[waiting] < np.inf])
-        np.maximum.at(self.tops, sample // _BLOCK, scores)  # or rounding might hide the floor's own block
+        # Rounding must not hide the floor's own block.
+        self.tops[sample // _BLOCK] = np.maximum(self.tops[sample // _BLOCK], scores)
+        waiting = self._contenders(np.flatnonzero(self.tops > -np.inf), floor)
         waiting = waiting[np.argsort(-self.tops[waiting])]
         best, done = -np.inf, 0
         for batch in itertools.count():
@@ -198,13 +201,17 @@ class _Scores:
         reach = np.sqrt(np.maximum(ends[::2], ends[1::2])) + self.radii[blocks]
         self.tops[blocks] = np.minimum(self.tops[blocks], (reach**2 + self.offset) * self.heaviest[blocks])
 
-    def _measure(self, blocks: Array, floor: float) -> None:
-        """A projection only shrinks a radius, so a first one can be had without the product with T."""
-        if self.gain.rank and self.gain.T.shape[1] > 16 and not self.offset:
-            even = self.table[blocks, :: _BLOCK // 8].min(axis=1) >= max(_EAGER * floor, 0)
-            for block in blocks[even & ((blocks + 1) * _BLOCK <= self.count)].tolist():
-                rows = self.X[block * _BLOCK * self.width : (block + 1) * _BLOCK * self.width]
-                self.radii[block] = _radius(rows.reshape(_BLOCK, -1))
+    def _measure(self, squares: Array) -> None:
+        """First radii, for blocks of even size, from the inner products with their ends. A projection shrinks them."""
+        even, ends = squares.min(axis=1) > _EAGER * squares.max(axis=1), [0, _BLOCK - 1]
+        for blocks in np.split(np.flatnonzero(even), range(256, np.count_nonzero(even), 256)):
+            products = np.empty((len(blocks), 2, _BLOCK))
+            for k, block in enumerate(blocks.tolist()):
+                units = self._rows(block).reshape(_BLOCK, -1)
+                products[k] = [(units @ units[end].conj()).real for end in ends]  # faster than one thin product
+            gaps = squares[blocks] + ((products[:, :, ends] @ _CHORD.T - 2 * products) * _CHORD.T).sum(axis=1)
+            rounding = 8 * EPS * self.width * self.X.shape[1] * squares[blocks].max(axis=1)
+            self.radii[blocks] = np.sqrt(np.maximum(gaps.max(axis=1), 0) + rounding)
 
     def _visit(self, blocks: Array, best: float) -> float:
         """Rescore the units that might beat `best`, and return the best of these blocks."""
@@ -214,23 +221,27 @@ class _Scores:
         units = blocks[~whole][units // _BLOCK] * _BLOCK + units % _BLOCK
         self.bounds[units] = self._weighted(self._squares(units), units)
         for block in blocks[whole].tolist():
-            here = slice(block * _BLOCK, (block + 1) * _BLOCK)
-            Y = (self.X[here.start * self.width : here.stop * self.width] @ self.gain.T).reshape(_BLOCK, -1)
+            here, Y = slice(block * _BLOCK, (block + 1) * _BLOCK), (self._rows(block) @ self.gain.T).reshape(_BLOCK, -1)
             self.bounds[here], self.radii[block] = self._weighted(row_squares(Y), here), _radius(Y)
         self.tops[blocks] = self.table[blocks].max(axis=1)
         return float(self.tops[blocks].max(initial=-np.inf))
 
-    def _squares(self, units: Array) -> Array:
-        parts = [row_squares(self._images(units[k : k + 1024])) for k in range(0, len(units), 1024)]
-        return np.concatenate([np.empty(0), *parts])
+    def _rows(self, block: int) -> Array:
+        return self.X[block * _BLOCK * self.width : (block + 1) * _BLOCK * self.width]
 
-    def _images(self, units: Array) -> Array:
-        """x T for the given units, with those of a unit's rows side by side."""
-        X, T = self.X, self.gain.T
+    def _squares(self, units: Array) -> Array:
+        """Σ ‖x T‖² over the rows of each of the given units."""
         rows = units if self.width == 1 else (units[:, None] * self.width + np.arange(self.width)).ravel()
+        squares = np.empty(len(rows))
+        for start in range(0, len(rows), _BATCH):
+            squares[start : start + _BATCH] = row_squares(self._images(rows[start : start + _BATCH]))
+        return squares if self.width == 1 else squares.reshape(-1, self.width).sum(axis=1)
+
+    def _images(self, rows: Array) -> Array:
         # `take` is the faster, but would copy a matrix that is not in C order.
+        X = self.X
         X = X.take(rows, 0) if X.flags.c_contiguous else X.T.take(rows, 1).T if X.flags.f_contiguous else X[rows]
-        return (X @ T).reshape(len(units), self.width * T.shape[1])
+        return (self.gain.T.T @ X.T).T
 
     def _weighted(self, squares: Array, units: Any) -> Array:
         scores = squares + self.offset if self.offset else squares

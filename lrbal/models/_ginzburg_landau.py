@@ -82,7 +82,7 @@ def chen_rowley(n: int = 100, mu0: float = 0.41, comm: Any = None) -> System:
     G = np.exp(-((x[:, None] - x) ** 2) / (2 * WIDTH**2))
     system = System(A, G, G * cell, weights=cell, coords=x, comm=comm)
     system._port_coords = [system.coords, system.coords]
-    system._kernels = Gaussians(system._geometry, WIDTH, as_density=False)
+    system._kernels = Gaussians(system._geometry, WIDTH)
     system._lqg = LQG(Q=49 * cell, W=np.ones(n), V=_DESIGN.V)
     return system
 
@@ -145,5 +145,5 @@ def _model(states: Layout, bands: dict[int, Array], coords: Array, cell: Array, 
     system = System(A, B, C, weights=cell, coords=coords, comm=states.comm)
     system._lqg = _DESIGN
     if B is None and C is None:
-        system._kernels = Gaussians(system._geometry, WIDTH, as_density=True)
+        system._kernels = Gaussians(system._geometry, WIDTH)
     return system

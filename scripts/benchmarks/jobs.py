@@ -30,8 +30,8 @@ Result = dict[str, Any]
 
 # Functions whose own time is a sparse factorisation, a solve, a sparse product or BLAS.
 KERNELS = re.compile(
-    r"SuperLU|gstrf|matSolve|'setUp'|_matvec|banded.py:(solve|_factor_block)|tall.py:(inner|norm)|hankel.py:modes"
-    r"|pivoting.py:(_images|_radius)|_decomp|linalg"
+    r"SuperLU|gstrf|(matSolve|'solve'|'setUp').*petsc4py|_matvec|banded.py:(solve|_factor_block)|_decomp|linalg"
+    r"|tall.py:(inner|norm|add_scaled|combine)|adi.py:_mixed|hankel.py:modes|pivoting.py:(_images|<listcomp>)"
 )
 
 
@@ -60,8 +60,6 @@ def cli(line: str, profile: bool = True) -> Result:
     def work() -> int:
         return main([*line.split(), "--json", "--quiet"])
 
-    if WORLD.size > 1 or "petsc" in line:
-        import slepc4py.SLEPc  # noqa: F401  (imports are not timed)
     with contextlib.redirect_stdout(io.StringIO()) as out:
         facts, status = profiled(work) if profile else ({"seconds": (run := timed(work))[0]}, run[1])
     assert status == 0
@@ -281,7 +279,8 @@ def closed_loop_evidence(source: str, pairs: int, targets: list[list[float]]) ->
 
 def cube(side: int) -> Result:
     example = runpy.run_path(str(Path(__file__).resolve().parents[2] / "examples/convection_3d.py"))
-    return {"seconds": timed(lambda: example["main"](side))[0]}
+    seconds, placement = timed(lambda: example["main"](side))
+    return {"seconds": seconds, "steps": len(placement.balancing._history)}
 
 
 def peak() -> int:
@@ -291,7 +290,10 @@ def peak() -> int:
 
 
 if __name__ == "__main__":
+    if WORLD.user is not None:
+        import slepc4py.SLEPc  # noqa: F401  (imports are not timed)
+    idle = peak()
     result = globals()[sys.argv[1]](*json.loads(sys.argv[2]))
-    peaks = WORLD.allgather(peak())
+    peaks, used = WORLD.allgather(peak()), WORLD.allgather(peak() - idle)
     if WORLD.rank == 0:
-        print(json.dumps(result | {"memory": sum(peaks), "peaks": peaks}))
+        print(json.dumps(result | {"memory": sum(peaks), "peaks": peaks, "used": used}))

@@ -7,9 +7,12 @@ import platform
 import re
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
+
+import numpy as np
 
 ROOT = Path(__file__).resolve().parents[2]
 DATA = Path(os.environ.get("LRBAL_DATA", ROOT.parent / "shared" / "data"))
@@ -35,6 +38,25 @@ def measure(
         environment["OPENBLAS_CORETYPE"] = "SkylakeX" if "avx512f" in CPU else "Haswell"
     out = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True, timeout=7200).stdout
     return SimpleNamespace(**json.loads(out.splitlines()[-1]))
+
+
+def counted(job: str, *arguments: Any, ranks: int) -> Any:
+    """`measure`, with what each rank sent and received.
+
+    Open MPI's own monitor counts every message: those of PETSc and MUMPS, and those inside collective calls.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        monitor = {"enable": "1", "enable_output": "3", "filename": f"{folder}/rank"}
+        mca = {f"pml_monitoring_{key}": value for key, value in monitor.items()}
+        run = measure(job, *arguments, ranks=ranks, threads=1, mca=mca)
+        rows = [line.split() for file in Path(folder).iterdir() for line in file.read_text().splitlines()]
+    run.messages, run.sent, run.received = np.zeros((3, ranks))
+    for _, source, target, size, _, count, *_ in (row for row in rows if row[:1] in (["E"], ["I"])):
+        run.messages[int(source)] += int(count)
+        run.sent[int(source)] += int(size)
+        run.received[int(target)] += int(size)
+    assert ranks == 1 or run.messages.all(), "this MPI has no monitor"
+    return run
 
 
 def hardware() -> str:

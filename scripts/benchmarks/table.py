@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measure import DATA, hardware, measure
+from measure import DATA, counted, hardware, measure
 
 Rows = Iterator[tuple[str, str]]
 BENCHMARKS: dict[str, Callable[[], Rows]] = {}
@@ -128,23 +128,24 @@ def grid() -> Rows:
 
 @benchmark
 def plane() -> Rows:
-    line = "reduce ginzburg-landau-2d:nx=400,ny=200,inputs=4,outputs=4 --rank 5 --backend petsc"
-    one, two = (measure("cli", line, ranks=ranks, build="complex", threads=1) for ranks in (1, 2))
-    yield (
-        "2-D grid, 400 × 200, ADI, complex PETSc",
-        f"{cost(one)} on one rank, kernels {one.kernels:.0%}; {cost(two)} on two: {one.seconds / two.seconds:.2f}× "
-        f"faster",
-    )
+    for method, keys in (("ADI", "nx=500,ny=250,inputs=4,outputs=4"), ("matrix-free", "nx=240,ny=120")):
+        line = f"reduce ginzburg-landau-2d:{keys} --rank 5"
+        scipy, one = measure("cli", line), measure("cli", f"{line} --backend petsc", ranks=1, build="complex")
+        two = measure("cli", line, ranks=2, build="complex")
+        yield f"`ginzburg-landau-2d:{keys}`, {method}, SciPy", f"{cost(scipy)}; kernels {scipy.kernels:.0%}"
+        yield "… complex PETSc on 1 rank", f"{cost(one)}; kernels {one.kernels:.0%}"
+        yield (
+            "… on 2 ranks",
+            f"{cost(two)}, {error(two.hsv, scipy.hsv[:5])} of SciPy's: **{one.seconds / two.seconds:.2f}× one rank**, "
+            f"{scipy.seconds / two.seconds:.2f}× SciPy; kernels {two.kernels:.0%}",
+        )
 
 
 @benchmark
 def large_planes() -> Rows:
     for keys, count in (("nx=500,ny=500", 5), ("nx=1000,ny=1000,inputs=4,outputs=4", 4)):
-        run = measure("cli", f"place ginzburg-landau-2d:{keys} --rank {count}", ranks=2, build="complex")
-        yield (
-            f"`ginzburg-landau-2d:{keys}`, 2 ranks, complex PETSc",
-            f"{cost(run)} by {run.method}; kernels {run.kernels:.0%}",
-        )
+        run = measure("cli", f"place ginzburg-landau-2d:{keys} --rank {count}", ranks=2)
+        yield f"`ginzburg-landau-2d:{keys}`, 2 ranks", f"{cost(run)} by {run.method}; kernels {run.kernels:.0%}"
 
 
 @benchmark
@@ -219,39 +220,26 @@ def stabilisation() -> Rows:
 
 @benchmark
 def traffic() -> Rows:
-    """Open MPI's own monitor counts every message: those of MUMPS, and those inside collective calls."""
+    def spread(values: Any, unit: float = 1e6) -> str:
+        return f"{values[0] / unit:,.0f}" + (f" ({max(values[1:]) / unit:,.0f})" if len(values) > 1 else "")
+
+    sheet = "ginzburg-landau-2d:nx=400,ny=100,inputs=2,outputs=2 --candidates states"
     jobs = {
-        "ADI": "ginzburg-landau-2d:nx=160,ny=80,inputs=2,outputs=2 --candidates states",
-        "matrix-free": "ginzburg-landau:n=40000",
+        "line of 100,000, matrix-free, banded LU": (
+            "cli",
+            "place ginzburg-landau:n=100000 --rank 4 --backend petsc",
+            False,
+        ),
+        "400 × 100, ADI, MUMPS": ("cli", f"place {sheet} --rank 4 --backend petsc", False),
+        "cube of 48³, ADI, multigrid": ("cube", 48),
     }
-    for name, source in jobs.items():
+    for name, job in jobs.items():
         for ranks in (1, 2, 4, 8):
-            with tempfile.TemporaryDirectory() as folder:
-                mca = {
-                    "pml_monitoring_enable": "1",
-                    "pml_monitoring_enable_output": "3",
-                    "pml_monitoring_filename": f"{folder}/rank",
-                }
-                run = measure(
-                    "cli",
-                    f"place {source} --rank 4 --backend petsc",
-                    False,
-                    ranks=ranks,
-                    build="complex",
-                    threads=1,
-                    mca=mca,
-                )
-                counts = np.zeros((ranks, 3))  # messages sent, bytes sent, bytes received
-                for row in (line.split() for file in Path(folder).iterdir() for line in file.read_text().splitlines()):
-                    if row[:1] in (["E"], ["I"]):
-                        counts[int(row[1]), :2] += int(row[5]), int(row[3])
-                        counts[int(row[2]), 2] += int(row[3])
-            low, high = counts.min(axis=0), counts.max(axis=0)
+            run = counted(*job, ranks=ranks)
             yield (
-                f"Each rank of {ranks}, {name}",
-                f"{low[0]:.0f}–{high[0]:.0f} messages, {low[1] / 1e6:.1f}–{high[1] / 1e6:.1f} MB sent, "
-                f"{low[2] / 1e6:.1f}–"
-                f"{high[2] / 1e6:.1f} MB received, {min(run.peaks) / 1e6:.0f}–{max(run.peaks) / 1e6:.0f} MB of memory",
+                f"{name if ranks == 1 else '…'}, {ranks} rank" + "s" * (ranks > 1),
+                f"{spread(run.messages, 1)} messages, {spread(run.sent)} MB sent, {spread(run.received)} MB received, "
+                f"{spread(run.used)} MB of memory",
             )
 
 
