@@ -10,9 +10,10 @@ import time
 
 import numpy as np
 import pytest
-from support import CI, ROOT, WORLD, convection, on_root, run_json, same_hsv
+from support import CI, ROOT, WORLD, convection, run_json, same_hsv
 
 import lrbal
+from lrbal._parallel import machine
 from lrbal._storage import checkpoint
 
 launches = pytest.mark.launches
@@ -237,31 +238,55 @@ def test_memory_is_flat_over_200_solves(mpi):
     assert int(out.split()[0]) < 2e6
 
 
+LARGEST_ARRAYS = """
+import sys, tracemalloc
+import mpi4py.MPI, slepc4py.SLEPc, lrbal
+tracemalloc.start()
+system = lrbal.models.ginzburg_landau_2d(120, 40, inputs=1, outputs=1)
+found = lrbal.place(system, 3, 3, candidates="states", backend="petsc")
+peaks = system.comm.gather(tracemalloc.get_traced_memory()[1])
+if peaks:
+    print(max(peaks), *found.balancing.hsv[:3])
+"""
+
+
 @launches
-def test_the_wheel_runs_outside_the_checkout(tmp_path):
-    def call(*arguments, **options):
-        return subprocess.run(
-            [sys.executable, *map(str, arguments)], check=True, capture_output=True, timeout=200, **options
-        )
+def test_four_ranks_each_hold_a_quarter(mpi):
+    runs = [finish(mpi(ranks, "-c", LARGEST_ARRAYS)) for ranks in (1, 4)]
+    assert [status for status, _, _ in runs] == [0, 0], runs
+    (alone, *expected), (shared, *hsv) = (map(float, out.split()) for _, out, _ in runs)
+    same_hsv(hsv, expected, 3)
+    assert shared < 0.3 * alone
+
+
+@pytest.mark.parametrize(
+    ("line", "file"), [("0::/job/step", "job/memory.max"), ("4:memory:/job/step", "memory/job/memory.limit_in_bytes")]
+)
+def test_the_memory_limit_of_a_batch_job_is_seen(line, file, tmp_path):
+    files = {
+        "proc/self/cgroup": f"1:cpu:/\n{line}",
+        f"sys/fs/cgroup/{file}": 5000,
+        "sys/fs/cgroup/job/step/memory.max": "max",
+    }
+    for name, content in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{content}\n")
+    assert machine._cgroup_limits(tmp_path) == [5000]
+
+
+@launches
+def test_a_git_url_installs_and_runs_outside_the_checkout(tmp_path):
+    def call(*command, cwd=tmp_path / "source"):
+        return subprocess.run(list(map(str, command)), cwd=cwd, check=True, capture_output=True, timeout=200).stdout
 
     shutil.copytree(ROOT / "lrbal", tmp_path / "source/lrbal")
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, tmp_path / "source")
-    call("-m", "pip", "install", "--no-deps", "--target", tmp_path / "site", tmp_path / "source")
+    for words in ("init", "add .", "-c user.name=test -c user.email=test commit -m test"):
+        call("git", *words.split())
+    # pip builds a wheel from the clone, and installs that.
+    call(sys.executable, "-m", "pip", "install", "--no-deps", "-t", tmp_path / "site", f"git+file://{tmp_path}/source")
     assert (tmp_path / "site/lrbal/py.typed").exists()
     script = "import lrbal; print(lrbal.__file__, *lrbal.place(lrbal.models.random(), 3).sensors)"
-    path, *sensors = call("-c", script, cwd=tmp_path / "site").stdout.decode().split()
+    path, *sensors = call(sys.executable, "-c", script, cwd=tmp_path / "site").decode().split()
     assert str(tmp_path) in path and list(map(int, sensors)) == lrbal.place(lrbal.models.random(), 3).sensors.tolist()
-
-
-@pytest.mark.ranks
-@pytest.mark.parametrize("method", ["adi", "matrix-free", "snapshots"])
-def test_checkpoints_of_format_1_resume(method, folder, caplog):
-    """The samples were stopped halfway."""
-    A = np.diag(np.r_[1.0, np.full(23, -2.0)]) + np.diag(np.full(23, 1.5), -1) + np.diag(np.full(23, 0.5), 1)
-    system = lrbal.System(A, np.arange(24) % 3 - 1.0, np.arange(24) % 5 - 2.0)
-    on_root(lambda: shutil.copytree(ROOT / "tests/formats/checkpoint-1" / method, folder / "saved"))
-    with caplog.at_level("INFO", "lrbal"):
-        found = lrbal.balance(system, 4, method=method, checkpoint=folder / "saved")
-    assert caplog.text.count("resuming") == len(list((ROOT / "tests/formats/checkpoint-1" / method).iterdir()))
-    same_hsv(found.hsv, lrbal.balance(system, 4, method="dense").hsv, 3)

@@ -45,11 +45,19 @@ def test_pivots_are_lapacks(seed, columns, rows, is_complex, decades):
     assert np.array_equal(X, copy)
 
 
-@pytest.mark.parametrize("scale", [1, 1e-200, 1e200])
+@pytest.mark.parametrize("scale", [1, 1e-200, 1e200, "waves"])
 def test_pivots_of_smooth_modes(scale):
     x = np.linspace(0, 1, 40_000)[:, None] ** 1.1
     X = np.sin(np.arange(1, 25) * 3 * x + 0.3) * np.exp(-x)
+    X, scale = (np.asfortranarray(X * np.exp(2j * np.arange(24) * x**2)), 1) if scale == "waves" else (X, scale)
     assert distributed_pivots(scale * X, 24) == lapack_pivots(X, 24)
+
+
+def test_a_spike_inside_a_smooth_block_is_found():
+    x = np.linspace(0, 1, 40_000)[:, None]
+    X = np.sin(np.arange(1, 25) * 3 * x + 0.3) * np.exp(-x) @ np.diag(np.r_[np.ones(23), 0])
+    X[20_100, 23], X[30_100, 23] = 1e-8, 2e-8  # below what the first radii can resolve
+    assert distributed_pivots(X, 24) == lapack_pivots(X, 24)
 
 
 def test_ties_go_to_the_lowest_index():

@@ -279,8 +279,7 @@ def closed_loop_evidence(source: str, pairs: int, targets: list[list[float]]) ->
 
 def cube(side: int) -> Result:
     example = runpy.run_path(str(Path(__file__).resolve().parents[2] / "examples/convection_3d.py"))
-    seconds, placement = timed(lambda: example["main"](side))
-    return {"seconds": seconds, "steps": len(placement.balancing._history)}
+    return {"seconds": timed(lambda: example["main"](side))[0]}
 
 
 def peak() -> int:

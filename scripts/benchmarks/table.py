@@ -4,7 +4,6 @@ import json
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -234,13 +233,24 @@ def traffic() -> Rows:
         "cube of 48³, ADI, multigrid": ("cube", 48),
     }
     for name, job in jobs.items():
-        for ranks in (1, 2, 4, 8):
-            run = counted(*job, ranks=ranks)
+        runs = {ranks: counted(*job, ranks=ranks) for ranks in (1, 2, 4, 8)}
+        for ranks, run in runs.items():
             yield (
                 f"{name if ranks == 1 else '…'}, {ranks} rank" + "s" * (ranks > 1),
                 f"{spread(run.messages, 1)} messages, {spread(run.sent)} MB sent, {spread(run.received)} MB received, "
                 f"{spread(run.used)} MB of memory",
             )
+
+    yield "**prediction** for a cube of 10⁸, 1,024 ranks", prediction(runs, 48**3, 1e8, 1024)
+
+
+def prediction(runs: dict[int, Any], n: float, states: float, ranks: int) -> str:
+    """The busiest rank of a larger cube, by the model in docs/performance.md."""
+    steps = np.log(states) / np.log(n)
+    messages = runs[8].messages.max() + np.log2(ranks / 8) * (runs[8].messages.max() - runs[4].messages.max())
+    sent = runs[8].sent.max() * min(states ** (2 / 3), states / ranks) / n ** (2 / 3)
+    memory = np.polyval(np.polyfit([n / p for p in runs], [max(run.used) for run in runs.values()], 1), states / ranks)
+    return f"{steps * messages:.1e} messages, {steps * sent / 1e9:.0f} GB sent, {steps * memory / 1e9:.1f} GB of memory"
 
 
 def main(names: list[str]) -> None:
