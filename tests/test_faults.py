@@ -159,6 +159,18 @@ def test_a_checkpoint_resumes_only_its_own_system(options, folder, monkeypatch):
         lrbal.place(lrbal.System(A, B, C), 2, 2, checkpoint=folder, **options)
 
 
+@pytest.mark.ranks
+@pytest.mark.parametrize("method", ["adi", "matrix-free"])
+def test_finished_work_is_not_repeated(method, folder, monkeypatch):
+    """Or a job whose last step outlasts the warning signal would be requeued for ever."""
+    system = lrbal.System(*convection()[:3])
+    first = lrbal.balance(system, 3, method=method, checkpoint=folder)
+    monkeypatch.setattr(checkpoint.Checkpoint, "offer", lambda *_: pytest.fail("a step was taken"))
+    again = lrbal.balance(system, 3, method=method, checkpoint=folder)
+    same_hsv(again.hsv, first.hsv, 3, 1e-12)
+    assert again._history == first._history
+
+
 ONE_RANK = """
 import os, sys, time
 import numpy as np, scipy.sparse as sp

@@ -44,8 +44,8 @@ def test_two_shifts_at_once_are_two_in_turn(shifts, is_complex):
 @pytest.mark.parametrize("kernels", [True, False])
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_hermitian_solves_with_and_without_the_private_kernels(is_complex, kernels, monkeypatch):
-    assert substitution._kernels_work()
-    monkeypatch.setattr(substitution, "_kernels_work", lambda: kernels)
+    assert substitution.is_available()
+    monkeypatch.setattr(substitution, "is_available", lambda: kernels)
     A, B, _, _ = convection()
     A = A * (1 + 0.3j * is_complex)
     A = sp.csr_array(A + A.conj().T)

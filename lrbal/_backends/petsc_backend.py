@@ -96,6 +96,7 @@ class _Mumps:
                 break
             room = 2 * max(self.F.getMumpsIcntl(14), 20)
             log.info("MUMPS needs more workspace; trying %d%% extra", room)
+            self.F.destroy()
             self.pc.destroy()
             self._start(room)
         if code in _SINGULAR:

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
+from lrbal._backends import substitution
 from lrbal._backends.factor import KRYLOV_TOLERANCE, Factor, Singular, Solve
 from lrbal._backends.operators import Map, Operator, Sparse
-from lrbal._backends.substitution import hermitian_solve
 from lrbal._base import Array, ConvergenceError
 from lrbal._parallel.layout import Layout
 
@@ -38,11 +38,15 @@ class SparseSolver:
             raise Singular from None
 
         nbytes, is_complex = int(lu.nnz * (matrix.dtype.itemsize + 4)), np.iscomplexobj(matrix)
-        solve, sign = None, 0
-        if hermitian and np.array_equal(lu.perm_r, lu.perm_c):  # then U = D L*
-            pivots = lu.U.diagonal().real
-            solve, sign = hermitian_solve(lu.L, pivots, lu.perm_r), int(np.all(pivots > 0)) - int(np.all(pivots < 0))
-        return Factor(solve or partial(_solve, lu), is_complex, nbytes, sign=lambda: sign)
+        if not (hermitian and np.array_equal(lu.perm_r, lu.perm_c)):
+            return Factor(partial(_solve, lu), is_complex, nbytes)
+        pivots = lu.U.diagonal().real  # U is D L*
+        sign = int(np.all(pivots > 0)) - int(np.all(pivots < 0))
+        if not substitution.is_available():
+            return Factor(partial(_solve, lu), is_complex, nbytes, sign=lambda: sign)
+        L, order = lu.L, lu.perm_r.copy()
+        del lu  # before L is copied again
+        return Factor(substitution.hermitian_solve(L, pivots, order), is_complex, nbytes, sign=lambda: sign)
 
     def close(self) -> None:
         pass

@@ -15,12 +15,8 @@ from lrbal._backends.factor import Solve
 from lrbal._base import Array
 
 
-def hermitian_solve(L: sp.csc_array, diagonal: Array, order: Array) -> Solve | None:
-    """For P M Pᵀ = L D L*, where P moves row i to order[i]. Overwrites L."""
-    return _solver(L, diagonal, order) if _kernels_work() else None
-
-
-def _solver(L: sp.csc_array, diagonal: Array, order: Array) -> Solve:
+def hermitian_solve(L: sp.csc_array, diagonal: Array, order: Array) -> Solve:
+    """For P M Pᵀ = L D L*, where P moves row i to order[i]. Overwrites L. Needs `is_available()`."""
     n = len(order)
     L.data *= -1
     L.data[L.indices == np.repeat(np.arange(n, dtype=L.indices.dtype), np.diff(L.indptr))] = 0
@@ -44,9 +40,9 @@ def _substitute(storage: str, N: tuple[Any, ...], Y: Array) -> None:
 
 
 @functools.cache
-def _kernels_work() -> bool:
+def is_available() -> bool:
     L, X = np.tril(np.ones((4, 4))), np.arange(36.0).reshape(4, 9)
     try:
-        return np.array_equal(_solver(sp.csc_array(L), np.ones(4), np.arange(4))(L @ L.T @ X, False), X)
+        return np.array_equal(hermitian_solve(sp.csc_array(L), np.ones(4), np.arange(4))(L @ L.T @ X, False), X)
     except (AttributeError, TypeError, ValueError):
         return False

@@ -32,6 +32,7 @@ def doctor(args: Namespace, comm: Comm) -> dict[str, Any]:
         petsc = load_backend("petsc").describe()
     except InputError:
         petsc = None
+    machine.share_cores(comm.neighbours)  # as a run would, now that PETSc's BLAS is loaded
     blas = [
         {
             "library": Path(pool["filepath"]).name,

@@ -5,6 +5,7 @@ direct solve a step. Block Golub-Kahan bidiagonalisation of the Hankel operator 
 that, and leaves the parts of Z and L that matter.
 """
 
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -152,36 +153,41 @@ class _Bidiagonalisation:
         self.next = layout.random(width, seed=17, dtype=dtype)
         self.H = np.zeros((0, 0), dtype)
         self.history: list[float] = []
+        self.before: tuple[int, int] | None = None  # the widths of Z and L before a block that is not judged yet
 
     def converge(self, order: Order, accuracy: float, checkpoint: Checkpoint) -> Gramians:
-        E, comm = self.dynamics.pencil.E, self.dynamics.comm
         Z, L = self.factors
         while Z.count < 40 * self.width + 5 * (order.rank or 400):
-            checkpoint.offer("krylov", self._state)
-            rows, columns = self.H.shape
-            image = E(self._extend(self.next, False))
-            self.next = E(self._extend(image, True), True)
-            H = np.pad(self.H, ((0, L.count - rows), (0, Z.count - columns)))
-            H[:, columns:], H[rows:] = tall.inner(L.array, image, comm), tall.inner(self.next, Z.array, comm)
-            self.H = H
-            gramians = Gramians.from_hankel(Z.array, L.array, comm.decide(lambda: tall.small_svd(H)))
-            # A singular vector has converged when the newest block adds nothing to it.
-            news = np.hypot(*(la.norm(V[old:], axis=0) for V, old in zip(gramians.vectors, (columns, rows))))
-            wanted = order.stable(gramians.hsv, len(self.dynamics.eigenvalues), False) + (order.rank is None)
-            converged = int(np.sum(np.maximum.accumulate(news) < accuracy)) if L.count > rows else len(news)
-            self.history.append(float(news[: max(wanted, 1)].max(initial=0) / accuracy))
-            log.info("Krylov: %d vectors, %d of %d modes converged", Z.count, min(converged, wanted), wanted)
-            if converged >= wanted or L.count == rows:
-                gramians.hsv, gramians.complete, gramians.history = (
-                    gramians.hsv[:converged],
-                    False,
-                    self.history,
+            if self.before is not None:
+                gramians = Gramians.from_hankel(
+                    Z.array, L.array, self.dynamics.comm.decide(lambda: tall.small_svd(self.H))
                 )
-                return gramians
+                # A singular vector has converged when the newest block adds nothing to it.
+                news = np.hypot(*(la.norm(V[old:], axis=0) for V, old in zip(gramians.vectors, self.before)))
+                exhausted = L.count == self.before[1]
+                converged = len(news) if exhausted else int(np.sum(np.maximum.accumulate(news) < accuracy))
+                wanted = order.stable(gramians.hsv, len(self.dynamics.eigenvalues), False) + (order.rank is None)
+                history = [*self.history, float(news[: max(wanted, 1)].max(initial=0) / accuracy)]
+                log.info("Krylov: %d vectors, %d of %d modes converged", Z.count, min(converged, wanted), wanted)
+                if converged >= wanted or exhausted:
+                    checkpoint.save("krylov", *self._state())
+                    return replace(gramians, hsv=gramians.hsv[:converged], complete=False, history=history)
+                self.history, self.before = history, None
+            checkpoint.offer("krylov", self._state)
+            self._step()
         raise ConvergenceError(
             f"the Krylov method did not converge with {Z.count} vectors: the Hankel singular values are too close "
             "together. Try another --rank, or --method dense if the system is small."
         )
+
+    def _step(self) -> None:
+        """Add a block to each side, and its rows and columns to H = L* E Z."""
+        E, comm, (Z, L) = self.dynamics.pencil.E, self.dynamics.comm, self.factors
+        columns, rows = self.before = Z.count, L.count
+        image = E(self._extend(self.next, False))
+        self.next = E(self._extend(image, True), True)
+        self.H = np.pad(self.H, ((0, L.count - rows), (0, Z.count - columns)))
+        self.H[:, columns:], self.H[rows:] = tall.inner(L.array, image, comm), tall.inner(self.next, Z.array, comm)
 
     def _extend(self, X: Array, adjoint: bool) -> Array:
         """Add to a side what is new in X. Returns the new columns of its factor."""
@@ -209,7 +215,12 @@ class _Bidiagonalisation:
         arrays = {name: Rows(part.array, layout) for name, part in zip(self._NAMES, self.vectors + self.factors)}
         taken = self.operator.iteration.taken
         shifts = np.array([shift for step in taken for shift in step], complex)
-        facts = {"width": self.width, "history": self.history, "step_sizes": list(map(len, taken))}
+        facts = {
+            "width": self.width,
+            "history": self.history,
+            "before": self.before,
+            "step_sizes": list(map(len, taken)),
+        }
         return facts, {**arrays, "next": Rows(self.next, layout), "H": self.H, "shifts": shifts}
 
     @classmethod
@@ -221,11 +232,8 @@ class _Bidiagonalisation:
             self = cls(operator, stored.facts["width"])
             for name, part in zip(cls._NAMES, self.vectors + self.factors):
                 part.append(stored.rows(name, layout))
-            self.next, self.H, self.history = (
-                stored.rows("next", layout),
-                stored.small("H"),
-                stored.facts["history"],
-            )
+            self.next, self.H = stored.rows("next", layout), stored.small("H")
+            self.history, self.before = stored.facts["history"], stored.facts.get("before")
             shifts = [p if p.imag else p.real for p in stored.small("shifts").tolist()]
             # Any grouping of the shifts into steps gives the same operator.
             sizes = stored.facts.get("step_sizes", []) if can_split(operator.dynamics.pencil) else []

@@ -10,15 +10,15 @@ import numpy as np
 
 from lrbal._base import Array, InputError
 from lrbal._io.variables import Catalog, Variable, compressed, damaged, reading, require_fit
+from lrbal._storage.archive import open_hdf5
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
+_COMPLEX_FIELDS = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"))
 
 
 @contextmanager
 def opened(path: Path, name: str = "/") -> Iterator[Any]:
-    import h5py
-
-    with reading(path), h5py.File(path, "r", locking=False) as file:
+    with reading(path), open_hdf5(path) as file:
         yield file[name]
 
 
@@ -49,8 +49,14 @@ def values(dataset: Any, index: Any = ()) -> Array:
     if dataset.dtype.kind in "OS":
         return np.asarray(dataset.asstr()[index], str)
     array = np.asarray(dataset[index])
-    if array.dtype.names and len(array.dtype.names) == 2:
-        return array[array.dtype.names[0]] + 1j * array[array.dtype.names[1]]
+    if names := array.dtype.names:
+        fields = {name.lower(): name for name in names}
+        for real, imaginary in (pair for pair in _COMPLEX_FIELDS if set(pair) == set(fields)):
+            return array[fields[real]] + 1j * array[fields[imaginary]]
+        raise InputError(
+            f"{dataset.name} in {dataset.file.filename} has the fields {', '.join(names)}; store plain numbers, or "
+            "complex ones with the fields real and imag."
+        )
     return array[..., 0] + 1j * array[..., 1] if complex_axis(dataset) else array
 
 
@@ -65,14 +71,14 @@ def catalog(path: Path) -> Catalog:
             # Links out of the file are not followed.
             if key.startswith("#") or isinstance(group.get(key, getlink=True), h5py.ExternalLink):
                 continue
-            if (item := group.get(key)) is None:
+            if not isinstance(item := group.get(key), h5py.Dataset | h5py.Group):
                 continue
             name = item.name[1:].replace("/", ".")
             if isinstance(item, h5py.Dataset):
                 found[name] = _dense(path, item)
             elif "jc" in item or "indptr" in item:
                 found[name] = _sparse(path, item)
-            elif isinstance(item, h5py.Group) and depth < 6:
+            elif depth < 6:
                 visit(item, depth + 1)
 
     with opened(path) as root:

@@ -140,12 +140,22 @@ class Archive:
         return self._read[dataset]
 
 
-def kind_of(path: Path) -> str | None:
-    """'result' or 'checkpoint' if lrbal wrote this file, and else None. Not collective."""
+def open_hdf5(path: Path) -> Any:
+    """Any HDF5 file, for reading. Not collective."""
     import h5py
 
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        return h5py.File(path, "r", locking=False)  # many cluster file systems have no locks
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+    return h5py.File(path, "r")  # this process has it open already, with locks
+
+
+def kind_of(path: Path) -> str | None:
+    """'result' or 'checkpoint' if lrbal wrote this file, and else None. Not collective."""
+    try:
+        with open_hdf5(path) as file:
             mark = str(file.attrs.get("format", ""))
     except OSError:
         return None
@@ -154,11 +164,9 @@ def kind_of(path: Path) -> str | None:
 
 @contextmanager
 def read(path: Path, kind: str, comm: Comm) -> Iterator[Archive]:
-    import h5py
-
     with comm.together():
         try:
-            with h5py.File(path, "r", locking=False) as file:
+            with open_hdf5(path) as file:
                 if file.attrs.get("format") != f"lrbal {kind}":
                     raise InputError(f"{path} is not an lrbal {kind}; check the path.")
                 if (version := file.attrs["format_version"]) > FORMAT_VERSION:
