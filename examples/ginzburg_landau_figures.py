@@ -1,6 +1,8 @@
 """The two Ginzburg-Landau figures of Manohar, Kutz and Brunton: the places, and the controller's gains.
 
 python examples/ginzburg_landau_figures.py [FOLDER]
+
+It takes a few minutes.
 """
 
 import sys
@@ -17,11 +19,11 @@ AMPLIFIED = np.sqrt(2 * (0.41 - 0.2**2) / 0.01)  # μ(x) > 0 within this distanc
 
 
 def main(folder=".", most_pairs=5, n=100):
-    system = lrbal.models.chen_rowley(n)
-    found = {
-        name: [lrbal.place(system, k, k, closed_loop=True, **options) for k in range(1, most_pairs + 1)]
-        for name, options in VARIANTS.items()
-    }
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    system, found = lrbal.models.chen_rowley(n), {}
+    for name, options in VARIANTS.items():
+        print(f"placing: {name}", file=sys.stderr)
+        found[name] = [lrbal.place(system, k, k, closed_loop=True, **options) for k in range(1, most_pairs + 1)]
     draw_places(found).savefig(Path(folder, "ginzburg_landau_places.png"))
     draw_gains({name: found[name][-1] for name in ("optimum", "pivots")}).savefig(
         Path(folder, "ginzburg_landau_gains.png")

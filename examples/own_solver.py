@@ -43,6 +43,7 @@ def lrbal(*arguments):
 
 def main(folder):
     folder = Path(folder)
+    folder.mkdir(parents=True, exist_ok=True)
     np.savetxt(folder / "x.txt", X)
     np.savetxt(folder / "cells.txt", np.full(len(X), DX))
     direct = simulate(IMPULSE, folder / "direct.npy")

@@ -73,5 +73,7 @@ def violins(folder, n=100, counts=range(2, 21, 2)):
 
 
 if __name__ == "__main__":
-    histogram(*sys.argv[1:2] or ["."])
-    violins(*sys.argv[1:2] or ["."])
+    folder = Path(*sys.argv[1:2])
+    folder.mkdir(parents=True, exist_ok=True)
+    histogram(folder)
+    violins(folder)

@@ -3,6 +3,7 @@
     python examples/wake_probes.py cylinder_wake_re60.mat [FOLDER]
 
 The file has A, B, C, E, `coords`, and `node`: the mesh node of each velocity, and −1 for pressures.
+It is not in the repository. Ours is linearised from Heiland's matrices (arXiv:1707.08711).
 """
 
 import sys
@@ -22,6 +23,7 @@ CYLINDER, RADIUS = (0.2, 0.2), 0.05
 
 
 def main(path, folder=".", trials=200):
+    Path(folder).mkdir(parents=True, exist_ok=True)
     data = scipy.io.loadmat(path)
     node, coords = data["node"].ravel(), data["coords"]
     allowed = (node >= 0) & (coords[:, 0] > DOWNSTREAM)
@@ -78,4 +80,4 @@ def draw(coords, node, state, placement):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:3])
+    main(*sys.argv[1:3] or sys.exit(__doc__))

@@ -128,9 +128,9 @@ def _placement(
     if isinstance(source, System):  # before the work, not after it
         for side, port in enumerate(source._ports[::-1]):
             size = port.columns.size if port and request.candidates == "io" else source.n
-            require_available(KINDS[side], request.counts[side], size)
             if request.given is not None:
                 as_indices(KINDS[side], request.given[side], size)
+            require_available(KINDS[side], request.counts[side], size)
     if closed_loop:
         if not isinstance(source, System):
             raise InputError("closed-loop placement needs the system itself, not snapshots or a result; give that.")

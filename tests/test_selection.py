@@ -204,6 +204,7 @@ def test_fewer_places_than_modes():
         ({"allowed": [1, 2]}, "only 2 fit"),
         ({"min_distance": 5.0}, "only 1 fit"),
         ({"allowed": [1, 99]}, "numbered 0 to 15"),
+        ({"allowed": np.arange(15) % 2}, "one for each candidate"),
         ({"allowed": np.ones(9, bool)}, "one for each candidate"),
         ({"fixed": [0, 1, 2, 3]}, "4 sensors are fixed"),
         ({"costs": np.full(16, np.nan)}, "finite"),

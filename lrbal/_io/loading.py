@@ -29,7 +29,8 @@ def load(source: Any, *, names: Mapping[str, str] | None = None, comm: Any = Non
     """A `System` from a file or a folder of matrices, or the `Balancing` in a result.h5. Collective.
 
     `source` may also be a model of python-control, scipy.signal or pyMOR.
-    names: the variable or file that plays each role, as in {"A": "K", "E": "M"}; "" leaves a role empty.
+    names: the variable or file that plays each role, as in {"A": "-K", "E": "M"}. A minus sign negates it,
+        and "" leaves a role empty.
     Further keywords go to `System`, and override the file. `weights` and `coords` may be paths.
     """
     comm = as_comm(comm)
@@ -94,7 +95,8 @@ def _roles(path: Path, names: dict[str, str], given: dict[str, Any]) -> tuple[Ca
     spelled = {role.lower(): role for role in _ROLES}
     if unknown := [role for role in names if role.lower() not in spelled]:
         raise InputError(f"{unknown[0]} is no part of a system; the roles are {', '.join(_ROLES)}.")
-    names = {spelled[role.lower()]: name for role, name in names.items()}
+    negated = {spelled[role.lower()] for role, name in names.items() if name and name.startswith("-")}
+    names = {spelled[role.lower()]: name and name.removeprefix("-") for role, name in names.items()}
     if path.is_file():
         found = formats.catalog(path, with_structs=False)
         if names or not any(key.lower() in ("a", "k") for key in found):
@@ -107,9 +109,12 @@ def _roles(path: Path, names: dict[str, str], given: dict[str, Any]) -> tuple[Ca
             )
             found |= {name: _only(files[0], role)} if files else {}
     else:
-        raise InputError(f"{path} does not exist; give a file, a folder of matrices, or the name of a built-in model.")
+        raise InputError(
+            f"{path} does not exist; give a file, a folder of matrices, or a built-in model such as ginzburg-landau."
+        )
 
     roles = {role: found[formats.pick(found, name, path)] for role, name in names.items() if name}
+    roles |= {role: roles[role].negated() for role in negated & set(roles)}
     homes = {key.rpartition(".")[0] for key in found if key.rpartition(".")[2].lower() in ("a", "k")}
     home = names["A"].rpartition(".")[0] if "A" in names else "" if "" in homes or not homes else min(homes)
     home = home if path.is_file() else ""  # in a folder, a dot starts a file's suffix
@@ -128,7 +133,7 @@ def _roles(path: Path, names: dict[str, str], given: dict[str, Any]) -> tuple[Ca
             variable.read()  # says how to export a MATLAB object
         raise InputError(
             f"{path} has no matrix A, nor M and K of a second-order model. Say which variable is which, as in "
-            f"--names A=K,E=M. It has: {formats.listing(found)}."
+            f"--names A=-K,E=M. It has: {formats.listing(found)}."
         )
     own_file = "lrbal_format_version" in found
     return roles, _drop_doubtful(path, roles, names, own_file)
@@ -147,6 +152,10 @@ def _drop_doubtful(path: Path, roles: Catalog, names: dict[str, str], own_file: 
             notes.append(f"D in {path} has the size of M and K, so it is taken for damping, and not as feedthrough.")
         elif mass and "E" not in roles and "E" not in names and mass.shape == roles["A"].shape:
             notes.append(f"M in {path} is not used; if it is the mass matrix, give --names E=M.")
+    elif "D" not in roles:
+        notes.append(
+            f"{path} is read as M q'' + K q = B u, without damping; for M x' + K x = B u, give --names A=-K,E=M."
+        )
     if "labels" in roles and max(roles["labels"].shape, default=0) < max(
         roles.get("A", roles.get("K", roles["labels"])).shape
     ):

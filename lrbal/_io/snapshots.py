@@ -112,7 +112,7 @@ def _times(runs: list[Run], step: float | None, times: Any, dt: float | None) ->
         step = require_positive("step", dt if step is None else step)
         return step * np.arange(count), step
     if times is None or step is not None or dt is not None:
-        raise InputError("give the time between snapshots (--step H), or all their times (--times FILE), and not both.")
+        raise InputError("give either the time between snapshots (--step H), or all their times (--times FILE).")
     times = as_numbers("times", times).ravel()
     if len(times) != count or np.iscomplexobj(times) or not np.all(np.diff(times) > 0) or not np.isfinite(times).all():
         raise InputError(f"there are {len(times)} times for {count} snapshots; give one for each, rising.")

@@ -24,6 +24,12 @@ class Variable:
     read_columns: Callable[[slice], Any] | None = None
     dataset: str | None = None  # the path of a dense array in an HDF5 file
 
+    def negated(self) -> "Variable":
+        def minus(read: Any) -> Any:
+            return read and (lambda *part: -1.0 * read(*part))
+
+        return Variable(self.shape, minus(self.read), minus(self.read_rows), minus(self.read_columns))
+
 
 Catalog = dict[str, Variable]
 

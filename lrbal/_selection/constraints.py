@@ -147,7 +147,7 @@ def _mask(allowed: Any, layout: Layout) -> Array:
     if allowed is None:
         return np.ones(layout.local, bool)
     given = np.asarray(list(allowed) if isinstance(allowed, set | range) else allowed).ravel()
-    zeros_and_ones = given.size == layout.size > 2 and bool(np.isin(given, (0, 1)).all())
+    zeros_and_ones = given.size > 2 and bool(np.isin(given, (0, 1)).all())  # a mask, even of the wrong length
     if layout.comm.any(given.dtype == bool or zeros_and_ones):
         return layout.take(given.astype(bool), "the mask of allowed candidates", "candidate")
     mask, indices = np.zeros(layout.local, bool), as_indices("allowed", given, layout.size)
