@@ -12,10 +12,7 @@ from petsc4py import PETSc
 import lrbal
 
 WIND = (8.0, 4.0, 0.0)
-MULTIGRID = {
-    "lrbal_ksp_type": "gmres",
-    "lrbal_pc_type": "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg",
-}
+MULTIGRID = {"lrbal_ksp_type": "gmres", "lrbal_pc_type": "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"}
 
 
 def cube(side):

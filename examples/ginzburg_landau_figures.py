@@ -42,20 +42,11 @@ def draw_places(found):
             first = pairs == 1
             axes.plot(placement.sensor_coords, [pairs] * pairs, "rx", label="sensors" * first)
             axes.plot(
-                placement.actuator_coords,
-                [pairs] * pairs,
-                "bo",
-                fillstyle="none",
-                ms=9,
-                label="actuators" * first,
+                placement.actuator_coords, [pairs] * pairs, "bo", fillstyle="none", ms=9, label="actuators" * first
             )
             axes.text(9.2, pairs, f"{placement.h2:.2f}", va="center")
         axes.set(
-            title=f"{name}, with $H_2$",
-            xlabel="x",
-            ylabel="pairs",
-            xlim=(-10, 12.5),
-            yticks=range(1, len(row) + 1),
+            title=f"{name}, with $H_2$", xlabel="x", ylabel="pairs", xlim=(-10, 12.5), yticks=range(1, len(row) + 1)
         )
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     return figure

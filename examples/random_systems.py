@@ -36,13 +36,7 @@ def histogram(folder, n=25, count=7):
     for axes, measure in zip(figure.subplots(1, 2), values):
         axes.hist(values[measure], bins=100, label=f"all {len(subsets):,} choices")
         for (name, evidence), style in zip(chosen.items(), ("r-", "k--")):
-            axes.plot(
-                [getattr(evidence, measure)] * 2,
-                [0, 1],
-                style,
-                transform=axes.get_xaxis_transform(),
-                label=name,
-            )
+            axes.plot([getattr(evidence, measure)] * 2, [0, 1], style, transform=axes.get_xaxis_transform(), label=name)
         axes.set_xlabel(f"{measure} of Ĉ P Ĉ*")
     figure.axes[0].legend(frameon=False)
     figure.savefig(Path(folder, "random_histogram.png"))
@@ -62,11 +56,7 @@ def violins(folder, n=100, counts=range(2, 21, 2)):
         margins.append([getattr(p, f"{kind}_evidence").logdet for p in placements] - medians)
         axes.violinplot(random.T - medians, list(counts), widths=1.5, showextrema=False)
         axes.plot(counts, margins[-1], "ro", label="pivots")
-        axes.set(
-            xlabel=f"{kind}s, and modes",
-            ylabel="log det above the random median",
-            xticks=counts,
-        )
+        axes.set(xlabel=f"{kind}s, and modes", ylabel="log det above the random median", xticks=counts)
     figure.axes[0].legend(frameon=False)
     figure.savefig(Path(folder, "random_violins.png"))
     return np.array(margins)

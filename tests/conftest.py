@@ -10,12 +10,7 @@ from hypothesis import HealthCheck, settings
 from support import CI, DATA, WORLD
 
 settings.register_profile(
-    "lrbal",
-    derandomize=True,
-    database=None,
-    deadline=None,
-    max_examples=25,
-    suppress_health_check=list(HealthCheck),
+    "lrbal", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("lrbal")
 
@@ -29,11 +24,7 @@ def time_out():
 
 def pytest_runtest_logreport(report):
     if report.failed and WORLD.size > 1:  # the other ranks may be waiting for this one
-        print(
-            f"rank {WORLD.rank}: {report.nodeid} failed\n{report.longreprtext}",
-            file=sys.__stderr__,
-            flush=True,
-        )
+        print(f"rank {WORLD.rank}: {report.nodeid} failed\n{report.longreprtext}", file=sys.__stderr__, flush=True)
         WORLD.mpi.Abort(1)
 
 

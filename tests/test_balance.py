@@ -189,22 +189,13 @@ def test_discrete_time(method, is_complex, backend):
         (lambda: lrbal.System(-np.eye(2), weights=[1, -1]), "negative"),
         (lambda: lrbal.System(-np.eye(2), dt=-1), "positive"),
         (lambda: lrbal.balance(lrbal.System(-np.eye(5), np.ones(5), np.ones(5)), 2), "numerical rank, 1"),
-        (
-            lambda: lrbal.balance(lrbal.System(-np.eye(5), np.zeros(5), np.ones(5)), 1, method="adi"),
-            "no input",
-        ),
+        (lambda: lrbal.balance(lrbal.System(-np.eye(5), np.zeros(5), np.ones(5)), 1, method="adi"), "no input"),
         (lambda: lrbal.balance(lrbal.System(-np.eye(5))), "either a rank"),
         (lambda: lrbal.balance(lrbal.System(-np.eye(5)), 0), "at least 1"),
         (lambda: lrbal.balance(lrbal.System(-np.eye(5)), 1, method="qr"), "choose one of"),
         (lambda: lrbal.place(lrbal.System(*convection()[:3]), sensors=4), "only 3 candidates"),
-        (
-            lambda: lrbal.balance(lrbal.System(np.diag([-1.0, -2, 0]), E=np.diag([1.0, 1, 0])), 1),
-            "pencil is singular",
-        ),
-        (
-            lambda: lrbal.balance(lrbal.models.ginzburg_landau(n=50_000), 1, method="dense"),
-            "dense method would need",
-        ),
+        (lambda: lrbal.balance(lrbal.System(np.diag([-1.0, -2, 0]), E=np.diag([1.0, 1, 0])), 1), "pencil is singular"),
+        (lambda: lrbal.balance(lrbal.models.ginzburg_landau(n=50_000), 1, method="dense"), "dense method would need"),
         (lambda: lrbal.balance(lrbal.models.ginzburg_landau(n=5000), 1, method="adi"), "matrix-free"),
     ],
 )

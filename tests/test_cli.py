@@ -10,19 +10,9 @@ from lrbal._cli.doctor import advice
 @pytest.mark.ranks
 def test_json_has_the_documented_keys():
     facts = run_json("place", "ginzburg-landau:n=1e3", "--sensors", 3, "--actuators", 2, "--shift", "-1e-3")
-    assert (facts["rank"], facts["method"], facts["ranks"], facts["unstable"]) == (
-        3,
-        "matrix-free",
-        WORLD.size,
-        [],
-    )
+    assert (facts["rank"], facts["method"], facts["ranks"], facts["unstable"]) == (3, "matrix-free", WORLD.size, [])
     assert facts["error_bound"] is None and len(facts["hsv"]) >= 3 and "h2" not in facts
-    assert [len(facts[key]) for key in ("sensors", "sensor_coords", "actuators", "actuator_coords")] == [
-        3,
-        3,
-        2,
-        2,
-    ]
+    assert [len(facts[key]) for key in ("sensors", "sensor_coords", "actuators", "actuator_coords")] == [3, 3, 2, 2]
     places = ",".join(map(str, facts["sensors"]))
     judged = run_json("evaluate", "ginzburg-landau:n=1000", "--sensors-at", places, "--shift", "-1e-3")
     assert judged["sensor_logdet"] == pytest.approx(facts["sensor_logdet"])

@@ -70,8 +70,7 @@ def test_gradient_against_finite_differences(make):
 
 
 @pytest.mark.parametrize(
-    "make",
-    [lambda: lrbal.models.ginzburg_landau(300, stretch=1), lambda: lrbal.models.ginzburg_landau_2d(60, 45)],
+    "make", [lambda: lrbal.models.ginzburg_landau(300, stretch=1), lambda: lrbal.models.ginzburg_landau_2d(60, 45)]
 )
 def test_gaussian_candidates_as_an_operator(make):
     system = make()
@@ -101,20 +100,14 @@ def test_h2_is_that_of_the_exported_controller(is_complex, dt, method):
 def test_riccati_solutions_match_scipy():
     A, B, C, _ = (dense(M) for M in convection(5, 4))
     A = A + np.eye(20)
-    X, Y = (
-        la.solve_continuous_are(A, B, C.T @ C, np.eye(2)),
-        la.solve_continuous_are(A.T, C.T, B @ B.T, np.eye(3)),
-    )
+    X, Y = (la.solve_continuous_are(A, B, C.T @ C, np.eye(2)), la.solve_continuous_are(A.T, C.T, B @ B.T, np.eye(3)))
     found = lrbal.evaluate(lrbal.System(A, B, C), range(3), range(2), closed_loop=True)
     assert found.h2**2 == pytest.approx(np.trace(B.T @ X @ B) + np.trace(B.T @ X @ Y @ X @ B), rel=1e-9)
 
 
 def test_exchange_lowers_h2_within_the_constraints():
     A, B, C, _ = convection(5, 4)
-    system, rules = (
-        lrbal.System(A + sp.eye_array(20), B, C),
-        lrbal.Constraints(allowed=range(0, 20, 2), fixed=[4]),
-    )
+    system, rules = (lrbal.System(A + sp.eye_array(20), B, C), lrbal.Constraints(allowed=range(0, 20, 2), fixed=[4]))
     options = {"candidates": "states", "closed_loop": True, "sensor_constraints": rules, "separate": True}
     start, found = (lrbal.place(system, 2, 1, refine=refine, **options) for refine in (False, True))
     assert found.h2 < start.h2

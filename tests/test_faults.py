@@ -134,11 +134,7 @@ def test_signals_save_and_exit(number, mpi, tmp_path):
 )
 def test_a_checkpoint_resumes_only_its_own_system(options, folder, monkeypatch):
     A, B, C, _ = convection()
-    expected, offer, calls = (
-        lrbal.place(lrbal.System(A, B, C), 2, 2, **options),
-        checkpoint.Checkpoint.offer,
-        [],
-    )
+    expected, offer, calls = (lrbal.place(lrbal.System(A, B, C), 2, 2, **options), checkpoint.Checkpoint.offer, [])
 
     def signal_on_one_rank(self, stage, state):
         calls.append(stage)

@@ -87,8 +87,7 @@ def test_names_vectors_and_integer_types(folder):
     K, b = -np.diag(np.arange(1, 71)).astype(np.int16), np.arange(70) % 2 == 0
     on_root(
         lambda: scipy.io.savemat(
-            folder / "m.mat",
-            {"K": K, "M": sp.eye_array(70, dtype=bool), "b": b, "C": b[:, None] * np.uint8(200)},
+            folder / "m.mat", {"K": K, "M": sp.eye_array(70, dtype=bool), "b": b, "C": b[:, None] * np.uint8(200)}
         )
     )
     assert_is(lrbal.load(folder / "m.mat", names={"A": "K", "e": "M"}), K, b[:, None], 200 * b[None], np.eye(70))
@@ -335,16 +334,7 @@ def test_results_are_written_and_reopened(folder):
         (folder / "allow.txt").write_text(",".join(map(str, range(60))))
 
     on_root(write)
-    common = [
-        "--candidates",
-        "states",
-        "--allow",
-        folder / "allow.txt",
-        "--min-distance",
-        2,
-        "--sensor-fixed",
-        0,
-    ]
+    common = ["--candidates", "states", "--allow", folder / "allow.txt", "--min-distance", 2, "--sensor-fixed", 0]
     source = [folder / "m.mat", "--coords", folder / "xy.csv"]
     first = run_json("place", *source, "--sensors", 6, "--actuators", 2, *common, "--out", folder / "out")
     assert sorted(os.listdir(folder / "out")) == ["placement.csv", "reduced.mat", "result.h5", "summary.png"]

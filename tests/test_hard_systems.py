@@ -24,11 +24,7 @@ def eigenvalue(mu0, quanta):
     [
         (lambda: lrbal.models.chen_rowley(), [eigenvalue(0.41, k + 0.5) for k in range(3)], 1e-8),
         (lambda: lrbal.models.ginzburg_landau(20_000), [eigenvalue(0.38, k + 0.5) for k in range(3)], 1e-5),
-        (
-            lambda: lrbal.models.ginzburg_landau(20_000, stretch=1),
-            [eigenvalue(0.38, k + 0.5) for k in range(3)],
-            1e-5,
-        ),
+        (lambda: lrbal.models.ginzburg_landau(20_000, stretch=1), [eigenvalue(0.38, k + 0.5) for k in range(3)], 1e-5),
         (lambda: lrbal.models.ginzburg_landau_2d(600, 60), [eigenvalue(0.38, 1)], 5e-3),
     ],
 )
@@ -222,11 +218,7 @@ def test_linear_operator(help, is_complex, backend):
         M = dense(A + shift * E)
         return la.solve(M.conj().T if adjoint else M, X)
 
-    options = {
-        "matrix": {"preconditioner": 0.9 * A},
-        "function": {"preconditioner": solve},
-        "solve": {"solve": solve},
-    }
+    options = {"matrix": {"preconditioner": 0.9 * A}, "function": {"preconditioner": solve}, "solve": {"solve": solve}}
     system = lrbal.System(sla.aslinearoperator(A), sla.aslinearoperator(B), C, E=E, **options.get(help, {}))
     found = lrbal.balance(system.shifted(0.1), 4, method="adi", backend=backend)
     same_hsv(found.hsv, dense_hsv(A - 0.1 * E, B, C, E), 4)
@@ -250,10 +242,7 @@ def test_wrong_user_functions_are_caught():
     with pytest.raises(lrbal.InputError, match="adjoint=True"):
         lrbal.balance(lrbal.System(A + 1j * sp.eye_array(120), B, C, solve=unconjugated), 2, method="adi")
     system = lrbal.System(
-        sla.aslinearoperator(A),
-        B,
-        C,
-        preconditioner=lambda shift, X, adjoint: X * (np.arange(120) % 2)[:, None],
+        sla.aslinearoperator(A), B, C, preconditioner=lambda shift, X, adjoint: X * (np.arange(120) % 2)[:, None]
     )
     with pytest.raises(lrbal.ConvergenceError, match="preconditioner"):
         lrbal.balance(system, 2, method="adi", backend="scipy")

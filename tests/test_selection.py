@@ -108,22 +108,13 @@ def test_no_constraint_is_broken_on_any_number_of_ranks(seed, count, refine, pri
     rng = np.random.default_rng(seed)
     allowed = rng.permutation(30)[:15]
     rules = lrbal.Constraints(allowed, allowed[:1], distance, rng.uniform(0, 3, 30) if priced else None)
-    options = {
-        "rank": 3,
-        "candidates": "states",
-        "sensor_constraints": rules,
-        "refine": refine,
-        "separate": True,
-    }
+    options = {"rank": 3, "candidates": "states", "sensor_constraints": rules, "refine": refine, "separate": True}
     found = lrbal.place(system, count, 2, **options)
     assert len(set(found.sensors)) == count and set(found.sensors) <= set(allowed) and found.sensors[0] == allowed[0]
     assert not set(found.sensors) & set(found.actuators)
     assert all(la.norm(a - b) >= distance for a, b in itertools.combinations(coords[found.sensors], 2))
     alone = lrbal.place(small_system(seed, 30, Comm())[0], count, 2, **options)
-    assert (found.sensors.tolist(), found.actuators.tolist()) == (
-        alone.sensors.tolist(),
-        alone.actuators.tolist(),
-    )
+    assert (found.sensors.tolist(), found.actuators.tolist()) == (alone.sensors.tolist(), alone.actuators.tolist())
     assert found.sensor_evidence.percentile == alone.sensor_evidence.percentile
 
 

@@ -6,19 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg as la
-from support import (
-    WORLD,
-    close,
-    convection,
-    dense,
-    dense_hsv,
-    on_root,
-    response,
-    run,
-    run_json,
-    same_hsv,
-    whole,
-)
+from support import WORLD, close, convection, dense, dense_hsv, on_root, response, run, run_json, same_hsv, whole
 
 import lrbal
 from lrbal._parallel.layout import Layout
@@ -36,11 +24,7 @@ def simulate(A, start, times):
 def problem(is_complex=False, times=EVEN, M=None):
     A, B, C, _ = convection(6, 4, is_complex)
     A, M = dense(A), np.eye(24) if M is None else M
-    return (
-        (A, B, C),
-        simulate(A, B, times),
-        simulate(la.solve(M, A.conj().T @ M), la.solve(M, C.conj().T), times),
-    )
+    return ((A, B, C), simulate(A, B, times), simulate(la.solve(M, A.conj().T @ M), la.solve(M, C.conj().T), times))
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
@@ -64,10 +48,7 @@ def test_balanced_pod_matches_the_gramians(is_complex, times, weights):
         )
     exact = lrbal.place(lrbal.System(A, B, C, weights=given), 3, 3, candidates="states")
     placed = lrbal.place(found, 3, 3)
-    assert (placed.sensors.tolist(), placed.actuators.tolist()) == (
-        exact.sensors.tolist(),
-        exact.actuators.tolist(),
-    )
+    assert (placed.sensors.tolist(), placed.actuators.tolist()) == (exact.sensors.tolist(), exact.actuators.tolist())
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
@@ -78,10 +59,7 @@ def test_era_without_adjoint_runs(is_complex):
         found = lrbal.place(snapshots, 4, 1, rank=8)
     exact = lrbal.place(lrbal.System(A, B), 4, 1, rank=8)
     same_hsv(found.balancing.hsv, dense_hsv(A, B, np.eye(24)), 5, 1e-3)
-    assert (found.sensors.tolist(), found.actuators.tolist()) == (
-        exact.sensors.tolist(),
-        exact.actuators.tolist(),
-    )
+    assert (found.sensors.tolist(), found.actuators.tolist()) == (exact.sensors.tolist(), exact.actuators.tolist())
     close(found.balancing.reduced().response(0.4), response(A, B, np.eye(24), None, 0.4j), 1e-2)
     with pytest.raises(lrbal.InputError, match="inputs that were run"):
         lrbal.place(snapshots, 3, 3)
@@ -91,10 +69,7 @@ def test_discrete_snapshots_are_exact():
     A, B, C = problem()[0]
     A = la.expm(0.5 * A)
     powers = [np.linalg.matrix_power(A, k) for k in range(90)]
-    direct, adjoint = (
-        [np.array([P @ b for P in powers]) for b in B.T],
-        [np.array([c @ P for P in powers]) for c in C],
-    )
+    direct, adjoint = ([np.array([P @ b for P in powers]) for b in B.T], [np.array([c @ P for P in powers]) for c in C])
     found = lrbal.balance(lrbal.Snapshots(direct, adjoint, dt=0.5), 6)
     same_hsv(found.hsv, dense_hsv(A, B, C, discrete=True), 6, 1e-9)
     exact = lrbal.balance(lrbal.System(A, B, C, dt=0.5), 6)

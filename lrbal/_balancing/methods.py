@@ -82,12 +82,7 @@ def identity(system: System) -> list[Any]:
 
 
 def gramians(
-    dynamics: Dynamics,
-    order: Order,
-    method: str,
-    settings: Settings,
-    checkpoint: Checkpoint,
-    accuracy: float = 1e-4,
+    dynamics: Dynamics, order: Order, method: str, settings: Settings, checkpoint: Checkpoint, accuracy: float = 1e-4
 ) -> Gramians:
     """Collective."""
     log.info("balancing %d states by the %s method, with %s", dynamics.layout.size, method, dynamics.pencil.solver)

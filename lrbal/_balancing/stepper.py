@@ -134,12 +134,7 @@ class _Simulation:
             if size > 1e6 * peak:  # beyond most transient growth
                 self._look_for_unstable(len(history))
                 peak = size
-            log.info(
-                "%s responses: step %d, state %.0e of the first",
-                name,
-                len(history),
-                size / max(first, 1e-300),
-            )
+            log.info("%s responses: step %d, state %.0e of the first", name, len(history), size / max(first, 1e-300))
         if size > DECAYED * first:
             self._look_for_unstable(len(history))
             if not horizon:

@@ -40,11 +40,7 @@ def project(args: Namespace, comm: Comm) -> Facts:
     vectors, shares = lrbal.project(snapshots, args.modes, energy=args.energy, **_options(args))
     data = snapshots._responses
     names = output.save_start_vectors(Path(args.out), vectors, shares, data.runs[0][0].shape, data.geometry.states)
-    return {
-        "files": [os.path.join(args.out, name) for name in names],
-        "energy": shares.tolist(),
-        "ranks": comm.size,
-    }
+    return {"files": [os.path.join(args.out, name) for name in names], "energy": shares.tolist(), "ranks": comm.size}
 
 
 def info(args: Namespace, comm: Comm) -> Facts:
@@ -159,11 +155,7 @@ def _constraints(args: Namespace, kind: str) -> lrbal.Constraints:
         if (value := getattr(args, name) if own is None else own) is None:
             continue
         if isinstance(path := value, str):
-            likely = {
-                "allow": ("allow", "allowed", "mask"),
-                "costs": ("costs", "cost"),
-                "groups": ("groups", "node"),
-            }
+            likely = {"allow": ("allow", "allowed", "mask"), "costs": ("costs", "cost"), "groups": ("groups", "node")}
             value = formats.read_array(path, "vector" if name == "costs" else "indices", likely[name])[0]
         rules["allowed" if name == "allow" else name] = value
     return lrbal.Constraints(**rules)

@@ -14,17 +14,7 @@ from lrbal._base import VERSION, InputError
 from lrbal._parallel import machine
 from lrbal._parallel.comm import Comm, mpi_library
 
-_OLD_KERNELS = (
-    "katmai",
-    "prescott",
-    "core2",
-    "nehalem",
-    "penryn",
-    "atom",
-    "sandybridge",
-    "barcelona",
-    "unknown",
-)
+_OLD_KERNELS = ("katmai", "prescott", "core2", "nehalem", "penryn", "atom", "sandybridge", "barcelona", "unknown")
 
 
 def doctor(args: Namespace, comm: Comm) -> dict[str, Any]:
@@ -34,11 +24,7 @@ def doctor(args: Namespace, comm: Comm) -> dict[str, Any]:
         petsc = None
     machine.share_cores(comm.neighbours)  # as a run would, now that PETSc's BLAS is loaded
     blas = [
-        {
-            "library": Path(pool["filepath"]).name,
-            "kernel": pool.get("architecture"),
-            "threads": pool["num_threads"],
-        }
+        {"library": Path(pool["filepath"]).name, "kernel": pool.get("architecture"), "threads": pool["num_threads"]}
         for pool in threadpoolctl.threadpool_info()
         if pool["user_api"] == "blas"
     ]

@@ -54,12 +54,7 @@ class Problem:
     """Pairs are (sensors, actuators), and `sources` is (W, Q). Every method is collective."""
 
     def __init__(
-        self,
-        dynamics: Dynamics,
-        lqg: LQG,
-        candidates: str,
-        settings: methods.Settings,
-        checkpoint: Checkpoint,
+        self, dynamics: Dynamics, lqg: LQG, candidates: str, settings: methods.Settings, checkpoint: Checkpoint
     ) -> None:
         system, self.checkpoint = dynamics.system, checkpoint
         self.dynamics, self.settings, self.comm = dynamics, settings, dynamics.comm

@@ -84,11 +84,7 @@ class _Pool:
 
     def __init__(self, problem: Problem, reduction: Reduction, units: Units, picks: list[int], side: int) -> None:
         good = greedy(
-            units.modes,
-            min(8 * len(picks), units.layout.size),
-            units.layout,
-            width=units.width,
-            closed=units.closed,
+            units.modes, min(8 * len(picks), units.layout.size), units.layout, width=units.width, closed=units.closed
         )
         self.units = np.array(list(dict.fromkeys([*picks, *good, *units.sample(_POOL, seed=43).tolist()])))
         self.likely, self.fixed = len({*picks, *good}), len(units.fixed)

@@ -81,10 +81,7 @@ def _from_markov(stream: Stream) -> tuple[Hankel, list[Array]]:
     _check_pairing(data, markov, np.concatenate([left, bottom[..., 1:]], axis=2))
 
     def hankel(stride: int) -> LinearOperator:
-        h, roots = (
-            markov[..., ::stride],
-            [_roots(data, adjoint, stride)[:, None] for adjoint in (False, True)],
-        )
+        h, roots = (markov[..., ::stride], [_roots(data, adjoint, stride)[:, None] for adjoint in (False, True)])
         size = scipy.fft.next_fast_len(h.shape[2] + 1)
 
         def apply(X: Array, adjoint: bool) -> Array:
@@ -215,8 +212,7 @@ def _check_step(data: Responses, squares: list[Array], fine: Array, coarse: Arra
     coarse = np.pad(coarse, (0, len(fine)))[: len(fine)]
     if (error := abs(coarse / fine - 1).max(initial=0) / 3) > 5 * _WORTH_A_WARNING:
         run, _ = max(
-            _each_run(data, squares),
-            key=lambda pair: abs(np.diff(pair[1])).max() / max(pair[1].max(), 1e-300),
+            _each_run(data, squares), key=lambda pair: abs(np.diff(pair[1])).max() / max(pair[1].max(), 1e-300)
         )
         warn(
             f"the step is too coarse, most of all in {run.name}: the leading HSVs may be off by {error:.0%} or more. "

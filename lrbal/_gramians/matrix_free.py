@@ -26,12 +26,7 @@ _SHORTEST_BLOCK = 2
 
 @machine.one_thread()
 def matrix_free_gramians(
-    dynamics: Dynamics,
-    order: Order,
-    max_steps: int,
-    checkpoint: Checkpoint,
-    memory: float,
-    accuracy: float = 1e-4,
+    dynamics: Dynamics, order: Order, max_steps: int, checkpoint: Checkpoint, memory: float, accuracy: float = 1e-4
 ) -> Gramians:
     """Modes to about `accuracy`, and HSVs to about its square. Splits off unstable modes. Collective."""
     certify(dynamics, max_steps, checkpoint)

@@ -139,11 +139,7 @@ class Stream:
             position += run.count
 
     def sweep(
-        self,
-        stage: str,
-        runs: Sequence[Run],
-        sums: dict[str, Any],
-        visit: Callable[[Run, int, int, Array], None],
+        self, stage: str, runs: Sequence[Run], sums: dict[str, Any], visit: Callable[[Run, int, int, Array], None]
     ) -> None:
         """Visit every chunk. `sums` are the arrays that `visit` adds to, and all else that it depends on."""
         done, total = 0, sum(run.count for run in runs)

@@ -31,10 +31,7 @@ def examine(dynamics: Dynamics, hint: complex) -> float:
     pending = values.real > -margins
     while pending.any():
         first = int(np.argmax(pending))
-        value, width = (
-            values[first],
-            max(min(1e-3 * abs(values[first]), 0.1 * values[first].real), margins[first]),
-        )
+        value, width = (values[first], max(min(1e-3 * abs(values[first]), 0.1 * values[first].real), margins[first]))
         cluster = abs(values - value) <= 2 * width
         centre = values[cluster].mean()
         gap = abs(values[~cluster] - centre).min(initial=max(abs(centre), abs(centre - target)))

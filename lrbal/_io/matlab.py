@@ -17,11 +17,7 @@ def catalog(path: Path, with_structs: bool) -> Catalog:
     """Fields of structs have names like `model.A`. A struct must be loaded to list them."""
 
     def read(name: str, shape: tuple[int, ...], kind: str) -> Any:
-        require_fit(
-            f"{name} in {path}",
-            shape,
-            8 * (max(shape) if kind in ("sparse", "logical") else math.prod(shape)),
-        )
+        require_fit(f"{name} in {path}", shape, 8 * (max(shape) if kind in ("sparse", "logical") else math.prod(shape)))
         with reading(path):
             return checked(scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name])
 

@@ -45,11 +45,7 @@ def summary(result: Balancing | Placement) -> dict[str, Any]:
         for kind, places in zip(KINDS, result._places):
             if places.evidence is not None:
                 facts |= {kind: places.indices, f"{kind[:-1]}_logdet": places.evidence.logdet}
-                extras = {
-                    "coords": places.coords,
-                    "labels": places.labels,
-                    "evidence": asdict(places.evidence),
-                }
+                extras = {"coords": places.coords, "labels": places.labels, "evidence": asdict(places.evidence)}
                 facts |= {f"{kind[:-1]}_{name}": value for name, value in extras.items() if value is not None}
         if result.h2 is not None:
             facts |= {"h2": result.h2, "stabilises": result.controller is not None}

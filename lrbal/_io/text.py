@@ -51,14 +51,7 @@ def decode(raw: bytes) -> str:
         text = raw.decode(encoding or "utf-8")
     except UnicodeDecodeError:
         text = raw.decode(encoding or "cp1252", errors="replace")
-    for old, new in (
-        ("\r\n", "\n"),
-        ("\r", "\n"),
-        ("\u2212", "-"),
-        ("\xa0", " "),
-        ("\ufeff", ""),
-        ("\x1a", ""),
-    ):
+    for old, new in (("\r\n", "\n"), ("\r", "\n"), ("\u2212", "-"), ("\xa0", " "), ("\ufeff", ""), ("\x1a", "")):
         text = text.replace(old, new)
     return text
 
@@ -165,9 +158,7 @@ def _fields(line: str, delimiter: str | None) -> list[str]:
     if '"' in line:
         fields = next(
             csv.reader(
-                [line if delimiter else " ".join(line.split())],
-                delimiter=delimiter or " ",
-                skipinitialspace=True,
+                [line if delimiter else " ".join(line.split())], delimiter=delimiter or " ", skipinitialspace=True
             )
         )
     else:

@@ -32,9 +32,6 @@ class Layout:
     def indices(self) -> Array:
         return np.arange(self.start, self.stop)
 
-    def owner(self, rows: Array) -> Array:
-        return np.searchsorted(self.offsets, rows, side="right") - 1
-
     def fits(self, length: int) -> bool:
         """Whether every rank has all rows, or every rank has its own. Collective."""
         return self.comm.all(length == self.size) or self.comm.all(length == self.local)

@@ -25,12 +25,7 @@ _DESIGN = LQG(Q=49.0, V=4e-8)
 
 
 def ginzburg_landau(
-    n: int = 2000,
-    mu0: float = 0.38,
-    stretch: float = 0.0,
-    inputs: int = 0,
-    outputs: int = 0,
-    comm: Any = None,
+    n: int = 2000, mu0: float = 0.38, stretch: float = 0.0, inputs: int = 0, outputs: int = 0, comm: Any = None
 ) -> System:
     """Second-order differences on [−50, 50], with the norm of L². Unstable above mu0 = 0.39769.
 
@@ -127,11 +122,7 @@ def _model(states: Layout, bands: dict[int, Array], coords: Array, cell: Array, 
     values = np.column_stack(list(bands.values()))
     columns, present = states.indices()[:, None] + list(bands), values != 0
     index = np.int32 if len(bands) * states.size < 2**31 else np.int64
-    entries = (
-        values[present],
-        columns[present].astype(index),
-        np.r_[0, np.cumsum(present.sum(axis=1))].astype(index),
-    )
+    entries = (values[present], columns[present].astype(index), np.r_[0, np.cumsum(present.sum(axis=1))].astype(index))
     A = sp.csr_array(entries, shape=(states.local, states.size))
 
     def gaussians(count: int, side: int) -> Array:

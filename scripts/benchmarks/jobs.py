@@ -48,10 +48,7 @@ def profiled(work: Callable[[], Any]) -> tuple[Result, Any]:
     profile = cProfile.Profile()
     seconds, result = timed(lambda: profile.runcall(work))
     own = {f"{Path(file).name}:{name}": row[2] for (file, _, name), row in pstats.Stats(profile).stats.items()}  # type: ignore[attr-defined]
-    return {
-        "seconds": seconds,
-        "kernels": sum(t for name, t in own.items() if KERNELS.search(name)) / seconds,
-    }, result
+    return {"seconds": seconds, "kernels": sum(t for name, t in own.items() if KERNELS.search(name)) / seconds}, result
 
 
 def cli(line: str, profile: bool = True) -> Result:
@@ -107,12 +104,7 @@ def pivots(kind: str, lapack: bool) -> Result:
     else:
         seconds, found = timed(lambda: lrbal.pivot_rows(X, 64, WORLD.user), 5)
     share = 0 if lapack else profiled(lambda: lrbal.pivot_rows(X, 64, WORLD.user))[0]["kernels"]
-    return {
-        "seconds": seconds,
-        "pivots": found.tolist(),
-        "extra": (peak() - before) / X.nbytes,
-        "kernels": share,
-    }
+    return {"seconds": seconds, "pivots": found.tolist(), "extra": (peak() - before) / X.nbytes, "kernels": share}
 
 
 def constrained_selection() -> Result:
@@ -130,12 +122,7 @@ def constrained_selection() -> Result:
         return timed(lambda: pivots(Units(candidates, lrbal.Constraints(**rules)), 32, "sensors"), 3)[0]
 
     free = np.r_[(first := lrbal.pivot_rows(X, 32)), np.setdiff1d(np.arange(len(X)), first)]
-    region = {
-        "idx_constrained": np.flatnonzero(~allowed),
-        "n_sensors": 32,
-        "n_const_sensors": 0,
-        "all_sensors": free,
-    }
+    region = {"idx_constrained": np.flatnonzero(~allowed), "n_sensors": 32, "n_const_sensors": 0, "all_sensors": free}
     return {
         "plain": timed(lambda: lrbal.pivot_rows(X, 32), 3)[0],
         "costs": select(costs=costs),
@@ -255,12 +242,7 @@ def closed_loop_evidence(source: str, pairs: int, targets: list[list[float]]) ->
     C, B = (sp.csr_array(problem.columns(side, at).round(14)) for side, at in enumerate(chosen))
     # Inputs and readings are unknowns of their own, which keeps the loop's matrix sparse.
     I, zero = sp.eye_array(pairs), sp.csr_array((2 * pairs, 2 * pairs))
-    blocks = [
-        [system.A, None, B, None],
-        [None, K.A, None, K.B],
-        [None, K.C, -I, None],
-        [C.conj().T, None, None, -I],
-    ]
+    blocks = [[system.A, None, B, None], [None, K.A, None, K.B], [None, K.C, -I, None], [C.conj().T, None, None, -I]]
     loop = (
         sp.block_array([[b if b is None else sp.csr_array(b) for b in row] for row in blocks]).tocsc().astype(complex)
     )

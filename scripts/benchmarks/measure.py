@@ -20,12 +20,7 @@ CPU = Path("/proc/cpuinfo").read_text()
 
 
 def measure(
-    job: str,
-    *arguments: Any,
-    ranks: int = 0,
-    build: str = "real",
-    threads: int = 0,
-    mca: dict[str, str] | None = None,
+    job: str, *arguments: Any, ranks: int = 0, build: str = "real", threads: int = 0, mca: dict[str, str] | None = None
 ) -> Any:
     """Call a function of jobs.py: on SciPy alone, or with `ranks` under mpiexec."""
     command = [sys.executable, Path(__file__).with_name("jobs.py"), job, json.dumps(arguments)]

@@ -40,10 +40,7 @@ def rail() -> Rows:
     for name, ranks in (("SciPy", 0), ("PETSc on 2 ranks", 2)):
         run = measure("cli", f"reduce {path} --rank 20", ranks=ranks)
         ratios = f"**{peer.seconds / run.seconds:.1f}× faster**, in {run.memory / peer.memory:.2f} of the memory"
-        yield (
-            f"… lrbal, {name}",
-            f"{cost(run)}, {error(run.hsv, expected)}: {ratios}; kernels {run.kernels:.0%}",
-        )
+        yield (f"… lrbal, {name}", f"{cost(run)}, {error(run.hsv, expected)}: {ratios}; kernels {run.kernels:.0%}")
 
 
 @benchmark
@@ -202,11 +199,7 @@ def stabilisation() -> Rows:
             5,
             [[0.1, -0.6], [0.1, 0]],
         ),
-        "Re 100 wake, 2 pairs": (
-            str(DATA / "wake/cylinder_wake_re100.mat"),
-            2,
-            [[0.7, 11.5], [0.7, 0], [0.7, 23]],
-        ),
+        "Re 100 wake, 2 pairs": (str(DATA / "wake/cylinder_wake_re100.mat"), 2, [[0.7, 11.5], [0.7, 0], [0.7, 23]]),
     }
     for name, arguments in plants.items():
         run = measure("closed_loop_evidence", *arguments)
