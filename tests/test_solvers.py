@@ -66,6 +66,7 @@ if WORLD.size % 2 == 0:
         A, B, _, E = convection(is_complex=is_complex, mass=True)
         system = lrbal.System(A, B, E=E)
         with Dynamics(system, "petsc") as dynamics:
+            dynamics.factor(-1.0).close()  # shows the fill
             for shifts in PAIRS:
                 both, R = step.Step(dynamics, shifts), B[system.rows].copy()
                 Z = whole(np.hstack(both.advance(R, both.solve(R, False), False)))

@@ -56,6 +56,11 @@ class Factors:
         return cls(lambda rights, adjoint: [factor.solve(rights[0], adjoint)], factor.nbytes, factor.close)
 
 
+def has_strong_diagonal(rows: sp.csr_array, start: int = 0) -> bool:
+    """Whether LU is likely to keep its pivots on the diagonal, for rows of a matrix from `start` on."""
+    return bool(np.all(abs(rows.diagonal(start)) > 0.02 * abs(rows).sum(axis=1)))
+
+
 def excess_residual(M: Operator, x: Array, b: Array, adjoint: bool) -> float:
     """The relative residual of a solve that lrbal does not control, or 0 if it is small enough. Collective."""
     error, size = tall.norm(M(x, adjoint) - b, M.comm), tall.norm(b, M.comm)

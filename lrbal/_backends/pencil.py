@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from lrbal._backends import convert
 from lrbal._backends.banded import Banded
-from lrbal._backends.factor import Factor, Singular, Solve, Solver, excess_residual
+from lrbal._backends.factor import Factor, Singular, Solve, Solver, excess_residual, has_strong_diagonal
 from lrbal._backends.operators import Diagonal, Map, Operator, Sparse, add
 from lrbal._base import Array, InputError
 from lrbal._parallel import tall
@@ -92,6 +92,10 @@ class Pencil:
     @cached_property
     def memory(self) -> int:
         return self.comm.memory()
+
+    @cached_property
+    def has_strong_diagonal(self) -> bool:
+        return self.comm.all(has_strong_diagonal(self.A.matrix, self.layout.start))
 
     def forget_analysis(self) -> None:
         """Free what the solvers keep from closed factors for the next shift."""

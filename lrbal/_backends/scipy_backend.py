@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 from lrbal._backends import substitution
-from lrbal._backends.factor import KRYLOV_TOLERANCE, Factor, Singular, Solve
+from lrbal._backends.factor import KRYLOV_TOLERANCE, Factor, Singular, Solve, has_strong_diagonal
 from lrbal._backends.operators import Map, Operator, Sparse
 from lrbal._base import Array, ConvergenceError
 from lrbal._parallel.layout import Layout
@@ -26,8 +26,8 @@ class SparseSolver:
 
     def factor(self, matrix: sp.csr_array, hermitian: bool) -> Factor:
         options = {}
-        if np.all(abs(matrix.diagonal()) > 0.02 * abs(matrix).sum(axis=1)):
-            # The pivots stay on the diagonal, so a symmetric ordering holds and halves the fill.
+        if has_strong_diagonal(matrix):
+            # A symmetric ordering then holds, and halves the fill.
             # With relaxed supernodes SuperLU would take minutes over it on unstructured meshes.
             options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "relax": 1, "panel_size": 4}
         try:

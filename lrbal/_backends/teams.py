@@ -19,17 +19,21 @@ from lrbal._parallel.layout import Layout
 
 # Entries in a row of the factors. Grids in two dimensions stay below this, and those in three do not.
 _LIGHT_FILL = 150
+_MOST_ENTRIES = 3e8  # SuperLU counts in 32 bits, and asks for spare room
 
 
 def can_split(pencil: Pencil, budget: float = np.inf) -> bool:
     """Whether a first factorisation has shown that there is ample room for one in each team. Collective."""
+    if pencil.comm.size % 2 or not pencil.factor_bytes:
+        return False
     nbytes = 20 * pencil.fill * pencil.layout.size if _suits_superlu(pencil) else pencil.factor_bytes
-    return pencil.comm.size % 2 == 0 and 0 < nbytes < min(pencil.memory / 8, budget / 12)
+    return nbytes < min(pencil.memory / 8, budget / 12)
 
 
 def _suits_superlu(pencil: Pencil) -> bool:
     """In a team of one rank it solves with small fronts several times faster than MUMPS, and needs no real form."""
-    return pencil.comm.size == 2 and pencil.fill < _LIGHT_FILL and not pencil.has_options
+    light = 0 < pencil.fill < min(_LIGHT_FILL, _MOST_ENTRIES / pencil.layout.size)
+    return pencil.comm.size == 2 and light and not pencil.has_options and pencil.has_strong_diagonal
 
 
 class Teams:

@@ -88,15 +88,15 @@ def gramians(
     log.info("balancing %d states by the %s method, with %s", dynamics.layout.size, method, dynamics.pencil.solver)
     if method == "dense":
         return dense.dense_gramians(dynamics)
+    memory = settings.budget(dynamics.comm)
     if method == "matrix-free":
-        memory = settings.budget(dynamics.comm)
         return matrix_free_gramians(dynamics, order, settings.max_steps, checkpoint, memory, accuracy)
     widths = [dynamics.layout.size if s.root is None else s.root.columns.size for s in dynamics.sources]
     if max(widths) > _WIDEST_ADI:
         raise InputError(
             f"ADI needs few inputs and outputs, but there are {widths[0]} and {widths[1]}; use --method matrix-free."
         )
-    return low_rank_gramians(dynamics, order, settings.max_steps, checkpoint)
+    return low_rank_gramians(dynamics, order, settings.max_steps, checkpoint, memory)
 
 
 def balance_system(system: System, order: Order, settings: Settings) -> Balancing:

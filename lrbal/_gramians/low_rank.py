@@ -19,24 +19,26 @@ _FIRST_GOAL, _FIRST_SWEEP = 1e-6, 5e-5
 _ACCURACY = 2e-7  # of the HSVs that are kept, and of all above 1e-4 of the largest
 
 
-def low_rank_gramians(dynamics: Dynamics, order: Order, max_steps: int, checkpoint: Checkpoint) -> Gramians:
+def low_rank_gramians(
+    dynamics: Dynamics, order: Order, max_steps: int, checkpoint: Checkpoint, memory: float
+) -> Gramians:
     """Also splits off the unstable modes of `dynamics`. Collective."""
-    run = _Run(dynamics, max_steps)
+    run = _Run(dynamics, max_steps, memory)
     run.resume(checkpoint)
     while True:
         try:
             return run.converge(order, checkpoint)
         except FoundUnstable:
             run.iteration.close()
-            run = _Run(dynamics, max_steps)
+            run = _Run(dynamics, max_steps, memory)
 
 
 class _Run:
-    def __init__(self, dynamics: Dynamics, max_steps: int) -> None:
+    def __init__(self, dynamics: Dynamics, max_steps: int, memory: float) -> None:
         self.dynamics, self.iteration = dynamics, Iteration(dynamics, max_steps)
         layout, comm = dynamics.layout, dynamics.comm
-        # Compression costs more than it saves until a factor takes a quarter of the memory.
-        fit = dynamics.pencil.memory / 4 / (comm.size * np.diff(layout.offsets).max() * dynamics.dtype.itemsize)
+        # Compression costs more than it saves until the factors fill most of the budget.
+        fit = 0.4 * memory / (comm.size * np.diff(layout.offsets).max() * dynamics.dtype.itemsize)
         self.factors = [tall.Columns(layout.local, dynamics.dtype, int(np.clip(fit, 128, 640))) for _ in "ZL"]
         self.tracks = []
         for adjoint in (False, True):

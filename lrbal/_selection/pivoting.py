@@ -138,8 +138,8 @@ class _Gain:
 class _Scores:
     """Upper bounds on the scores of this rank's units, and of blocks of them. Closed units have −∞.
 
-    In smooth modes a block lies close to the chord between its ends. So a block that is scored as a whole
-    also notes how close, and from then on its two ends bound it, since a norm is convex.
+    In smooth modes a block lies close to the chord between its ends. Its radius says how close, and with that
+    its two ends bound it, since a norm is convex.
     """
 
     def __init__(self, X: Array, squares: Array, gain: _Gain, width: int, weights: Array | None) -> None:
