@@ -65,7 +65,7 @@ def mirrored_balancing(A: Array, E: Array, grams: list[Array]) -> tuple[Array, A
 
 
 def balancing(dynamics: Dynamics, gramians: Gramians, order: Order, method: str) -> Balancing:
-    """Collective."""
+    """Uses up the factors of `gramians`. Collective."""
     system, unstable = dynamics.system, len(dynamics.eigenvalues)
     count = order.kept(gramians.hsv, unstable, gramians.complete)
     modes, scales = balanced_modes(dynamics, gramians, count)
@@ -91,14 +91,18 @@ def balancing(dynamics: Dynamics, gramians: Gramians, order: Order, method: str)
 
 
 def _side(dynamics: Dynamics, modes: Array, factor: Array, adjoint: bool) -> Side:
-    """Sensors read the direct modes through C, and actuators the adjoint ones through B*."""
+    """Sensors read the direct modes through C, and actuators the adjoint ones through B*. Uses up `factor`."""
     system, layout = dynamics.system, dynamics.layout
     port, points = system._ports[not adjoint], dynamics.points[not adjoint]
-    states = Candidates(layout, points(modes, True), points(factor, True), system.coords, system._labels)
-    if port is None:
+    io = None
+    if port is not None:
+        io = Candidates(port.columns, port(modes, True), port(factor, True), port_coords(dynamics, not adjoint))
+    for start in range(0, factor.shape[1], 8):  # in place, as the factor is the largest array of the run
+        factor[:, start : start + 8] = points(factor[:, start : start + 8], True)
+    states = Candidates(layout, points(modes, True), factor, system.coords, system._labels)
+    if io is None:
         field = system._geometry.weigh(states.modes) if adjoint else modes
         return Side(modes, layout, field, layout, {"io": states, "states": states})
-    io = Candidates(port.columns, port(modes, True), port(factor, True), port_coords(dynamics, not adjoint))
     return Side(modes, layout, io.modes, io.layout, {"io": io, "states": states})
 
 

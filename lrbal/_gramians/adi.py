@@ -53,8 +53,7 @@ class _Recent:
         self.depth = int(np.clip(300_000 // dynamics.layout.size, 16, 80))
         self.columns = np.zeros((dynamics.layout.local, 2 * self.depth), dynamics.dtype, order="F")
         self.gram = np.zeros((2 * self.depth, 2 * self.depth), dynamics.dtype)
-        self.changed = np.zeros(2 * self.depth, bool)  # the columns that `gram` does not know yet
-        self.dynamics, self.count = dynamics, 0
+        self.dynamics, self.count, self.known = dynamics, 0, 0  # the pairs so far, and how many `gram` has seen
 
     def add(self, step: Step, R: Array, solutions: list[Array], adjoint: bool) -> None:
         right = _mixed(R)[:, 0]
@@ -64,14 +63,18 @@ class _Recent:
             for pair in [(u, image)] if u.dtype == R.dtype else [(u.real, image.real), (u.imag, image.imag)]:
                 slot = 2 * (self.count % self.depth)
                 self.columns[:, slot], self.columns[:, slot + 1] = pair
-                self.changed[slot : slot + 2] = True
                 self.count += 1
 
     def ritz(self, R: Array, adjoint: bool) -> shifts.Ritz:
         comm, size = self.dynamics.comm, 2 * min(self.count, self.depth)
-        filled, changed = self.columns[:, :size], np.flatnonzero(self.changed)
-        self.gram[:size, changed] = products = tall.inner(filled, filled[:, changed], comm)
-        self.gram[changed, :size], self.changed[:] = products.conj().T, False
+        filled, self.known = self.columns[:, :size], max(self.known, self.count - self.depth)
+        while self.known < self.count:  # twice if the new columns wrap around
+            first = self.known % self.depth
+            last = min(first + self.count - self.known, self.depth)
+            new = slice(2 * first, 2 * last)
+            self.gram[:size, new] = products = tall.inner(filled, filled[:, new], comm)
+            self.gram[new, :size] = products.conj().T
+            self.known += last - first
         order = np.r_[0:size:2, 1:size:2]
         gram, projected = self.gram[np.ix_(order, order)], tall.inner(filled, _mixed(R), comm)[::2]
         found = comm.decide(lambda: shifts.ritz(gram, projected))

@@ -5,6 +5,7 @@ direct solve a step. Block Golub-Kahan bidiagonalisation of the Hankel operator 
 that, and leaves the parts of Z and L that matter.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import islice
 
@@ -48,6 +49,7 @@ def matrix_free_gramians(
         krylov = krylov or _Bidiagonalisation(operator, width)
         gramians = krylov.converge(order, accuracy, checkpoint)
         width, krylov = krylov.width, None
+        operator.rest()
         count = min(order.stable(gramians.hsv, unstable, False), len(gramians.hsv))
         # The shifts were chosen before the modes were known, so check them on the modes.
         images = [dynamics.E(gramians.modes(count, adjoint), adjoint) for adjoint in (False, True)]
@@ -92,25 +94,34 @@ class _GramianOperator:
 
     def __init__(self, iteration: Iteration) -> None:
         self.iteration, self.dynamics = iteration, iteration.dynamics
+        # The blocks of a sweep. Fresh pages for each sweep would take a sixth of the time on a large grid.
+        self._stack: tall.Columns | None = None
 
-    def sweep(self, R: Array, adjoint: bool, blocks: list[list[Array]] | None = None) -> Array:
+    def sweep(self, R: Array, adjoint: bool, sink: Callable[[Array], None] = lambda block: None) -> Array:
         """ADI on the right-hand side R. Returns the residual."""
         R = np.array(R, order="F")
         for step in map(self.iteration.step, self.iteration.taken):
-            new = step.advance(R, step.solve(R, adjoint), adjoint)
-            if blocks is not None:
-                blocks.append(new)
+            for block in step.advance(R, step.solve(R, adjoint), adjoint):
+                sink(block)
         return R
 
     def __call__(self, X: Array, adjoint: bool) -> Array:
         """P X, or Q X: the other side's sweep gives Z* X, and its transpose applies Z."""
-        dynamics, source = self.dynamics, self.dynamics.sources[adjoint]
-        blocks: list[list[Array]] = []
-        self.sweep(dynamics.admit(X, not adjoint), not adjoint, blocks)
+        dynamics, source, width = self.dynamics, self.dynamics.sources[adjoint], X.shape[1]
+        steps = list(map(self.iteration.step, self.iteration.taken))
+        stack = self._stack = self._stack or tall.Columns(
+            len(X), dynamics.dtype, width * sum(step.blocks for step in steps)
+        )
+        self.sweep(dynamics.admit(X, not adjoint), not adjoint, stack.append)
         Y = np.zeros_like(X, order="F")
-        for step in map(self.iteration.step, reversed(self.iteration.taken)):
-            step.retrace(Y, [dynamics.admit(source.gram(block), adjoint) for block in blocks.pop()], adjoint)
+        for step in reversed(steps):
+            blocks = np.hsplit(stack.pop(width * step.blocks), step.blocks)
+            step.retrace(Y, [dynamics.admit(source.gram(block), adjoint) for block in blocks], adjoint)
         return Y
+
+    def rest(self) -> None:
+        """Free the memory that applying P and Q takes."""
+        self._stack = None
 
     def cover(self, vectors: list[Array], goal: float, unless: float = 0.0) -> bool:
         """Add shifts until they damp `vectors` to `goal`, unless they reach `unless` already."""

@@ -149,6 +149,11 @@ class Columns:
         self._store[:, self.count : count] = block
         self.count = count
 
+    def pop(self, count: int) -> Array:
+        """Remove the last columns. They stay valid until the next `append`."""
+        self.count -= count
+        return self._store[:, self.count : self.count + count]
+
     def append_compressing(self, block: Array, comm: Comm) -> None:
         """Append to a factor, of which only Z Z* matters, and compress it when it is full."""
         if self.count + block.shape[1] > self.capacity:

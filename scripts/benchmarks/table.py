@@ -139,9 +139,13 @@ def plane() -> Rows:
 
 @benchmark
 def large_planes() -> Rows:
-    for keys, count in (("nx=500,ny=500", 5), ("nx=1000,ny=1000,inputs=4,outputs=4", 4)):
-        run = measure("cli", f"place ginzburg-landau-2d:{keys} --rank {count}", ranks=2)
-        yield f"`ginzburg-landau-2d:{keys}`, 2 ranks", f"{cost(run)} by {run.method}; kernels {run.kernels:.0%}"
+    million = "nx=1000,ny=1000,inputs=4,outputs=4"
+    for keys, count, build in (("nx=500,ny=500", 5, "real"), (million, 4, "real"), (million, 4, "complex")):
+        run = measure("cli", f"place ginzburg-landau-2d:{keys} --rank {count}", ranks=2, build=build)
+        yield (
+            f"`ginzburg-landau-2d:{keys}`, {build} PETSc on 2 ranks",
+            f"{cost(run)} by {run.method}; kernels {run.kernels:.0%}",
+        )
 
 
 @benchmark
