@@ -367,7 +367,7 @@ def test_a_result_of_format_1_opens():
 def test_hdf5_as_other_programs_write_it(tmp_path):
     def write(fields):
         with h5py.File(tmp_path / "model.h5", "w") as file:
-            file["type"] = np.dtype([(name, float) for name in fields])
+            file["type"] = np.dtype([(name, int if name == "index" else float) for name in fields])
             file["A"], file["B"], file["C"] = np.array([[(5.0, -1.0)]], file["type"].dtype), [1.0], [1.0]
 
     write(["Imag", "Real"])

@@ -109,9 +109,8 @@ class _GramianOperator:
         """P X, or Q X: the other side's sweep gives Z* X, and its transpose applies Z."""
         dynamics, source, width = self.dynamics, self.dynamics.sources[adjoint], X.shape[1]
         steps = list(map(self.iteration.step, self.iteration.taken))
-        stack = self._stack = self._stack or tall.Columns(
-            len(X), dynamics.dtype, width * sum(step.blocks for step in steps)
-        )
+        columns = width * sum(step.blocks for step in steps)
+        stack = self._stack = self._stack or tall.Columns(len(X), dynamics.dtype, columns)
         self.sweep(dynamics.admit(X, not adjoint), not adjoint, stack.append)
         Y = np.zeros_like(X, order="F")
         for step in reversed(steps):
@@ -162,12 +161,10 @@ class _Bidiagonalisation:
         self.before: tuple[int, int] | None = None  # the widths of Z and L before a block that is not judged yet
 
     def converge(self, order: Order, accuracy: float, checkpoint: Checkpoint) -> Gramians:
-        Z, L = self.factors
-        while Z.count < 40 * self.width + 5 * (order.rank or 400):
+        comm, (Z, L) = self.dynamics.comm, self.factors
+        while self.before is not None or Z.count < 40 * self.width + 5 * (order.rank or 400):
             if self.before is not None:
-                gramians = Gramians.from_hankel(
-                    Z.array, L.array, self.dynamics.comm.decide(lambda: tall.small_svd(self.H))
-                )
+                gramians = Gramians.from_hankel(Z.array, L.array, comm.decide(lambda: tall.small_svd(self.H)))
                 # A singular vector has converged when the newest block adds nothing to it.
                 news = np.hypot(*(la.norm(V[old:], axis=0) for V, old in zip(gramians.vectors, self.before)))
                 exhausted = L.count == self.before[1]
@@ -179,8 +176,9 @@ class _Bidiagonalisation:
                     checkpoint.save("krylov", *self._state())
                     return replace(gramians, hsv=gramians.hsv[:converged], complete=False, history=history)
                 self.history, self.before = history, None
-            checkpoint.offer("krylov", self._state)
-            self._step()
+            else:
+                checkpoint.offer("krylov", self._state)
+                self._step()
         raise ConvergenceError(
             f"the Krylov method did not converge with {Z.count} vectors: the Hankel singular values are too close "
             "together. Try another --rank, or --method dense if the system is small."

@@ -2,8 +2,8 @@
 
 A step with shift p multiplies the residual's part along the eigenvalue λ by (λ − p̄) / (λ + p).
 Ritz values from the last iterates say where the residual is, and how far above its goal. The next
-shift, and how often to use it, removes the most digits for the work. No clock is read, so the
-choice is the same on every machine.
+shift, and how often to use it, removes the most digits for the work. No clock is read, so a run
+can be repeated exactly.
 """
 
 from collections.abc import Collection

@@ -13,7 +13,6 @@ from lrbal._io.variables import Catalog, Variable, compressed, damaged, reading,
 from lrbal._storage.archive import open_hdf5
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
-_COMPLEX_FIELDS = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"))
 
 
 @contextmanager
@@ -50,13 +49,13 @@ def values(dataset: Any, index: Any = ()) -> Array:
         return np.asarray(dataset.asstr()[index], str)
     array = np.asarray(dataset[index])
     if names := array.dtype.names:
-        fields = {name.lower(): name for name in names}
-        for real, imaginary in (pair for pair in _COMPLEX_FIELDS if set(pair) == set(fields)):
-            return array[fields[real]] + 1j * array[fields[imaginary]]
-        raise InputError(
-            f"{dataset.name} in {dataset.file.filename} has the fields {', '.join(names)}; store plain numbers, or "
-            "complex ones with the fields real and imag."
-        )
+        if len(names) != 2 or any(array.dtype[name].kind != array.dtype[0].kind for name in names):
+            raise InputError(
+                f"{dataset.name} in {dataset.file.filename} has the fields {', '.join(names)}; store plain numbers, "
+                "or complex ones with the fields real and imag."
+            )
+        real, imaginary = sorted(names, key=lambda name: name.lower().startswith("i"))
+        return array[real] + 1j * array[imaginary]
     return array[..., 0] + 1j * array[..., 1] if complex_axis(dataset) else array
 
 
