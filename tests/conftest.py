@@ -39,7 +39,7 @@ def data():
 def folder(tmp_path):
     """A temporary folder that all ranks share."""
     yield Path(WORLD.broadcast(str(tmp_path)))
-    WORLD.sum(0)
+    WORLD.wait_for_all()
 
 
 @pytest.fixture

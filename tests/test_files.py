@@ -402,7 +402,7 @@ def test_a_full_disk_leaves_the_old_file(name, folder):
     on_root(lambda: ((folder / name).write_text("old"), (folder / f".partial-{name}").symlink_to("/dev/full")))
     status, _, err = run("reduce", "random", "--rank", 2, "--out", folder)
     assert status == 2 and f"cannot write {folder / name}" in err
-    WORLD.sum(0)
+    WORLD.wait_for_all()
     assert (folder / name).read_text() == "old" and not list(folder.glob(".partial*"))
 
 

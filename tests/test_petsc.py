@@ -117,7 +117,7 @@ def test_files_that_petsc_wrote(PETSc, folder):
         viewer = PETSc.Viewer().createBinary(str(folder / f"{name}.petsc"), "w")
         to_mat(PETSc, M).view(viewer)
         viewer.destroy()
-    WORLD.sum(0)
+    WORLD.wait_for_all()
     system = lrbal.load(folder)
     for local, M in ((system.A, A), (system.E, E), (system.B, B), (system.C.T, C.T)):
         assert np.array_equal(whole(local), dense(M))

@@ -163,16 +163,18 @@ class Dynamics:
 
     def factor_each(self, shifts: Sequence[complex]) -> Factors:
         """The same for one shift, or for two on two teams of ranks."""
+        factored = [self._factored_shift(shift) for shift in shifts]
         if len(shifts) == 1:
-            return Factors.of(self.factor(shifts[0]))
-        self.pencil.forget_analysis()
-        self._teams = self._teams or Teams(self.pencil)
-        both = self._teams.factor([self._factored_shift(shift) for shift in shifts])
+            plain = Factors.of(self.pencil.factor(factored[0]))
+        else:
+            self.pencil.forget_analysis()
+            self._teams = self._teams or Teams(self.pencil)
+            plain = self._teams.factor(factored)
 
         def solve(rights: Sequence[Array], adjoint: bool) -> list[Array]:
-            return [self._finished(X, shift, adjoint) for X, shift in zip(both.solve(rights, adjoint), shifts)]
+            return [self._finished(X, shift, adjoint) for X, shift in zip(plain.solve(rights, adjoint), shifts)]
 
-        return Factors(solve, both.nbytes, both.close)
+        return Factors(solve, plain.nbytes, plain.close)
 
     def _factored_shift(self, shift: complex) -> complex:
         return (shift - 1) / (shift + 1) if self.discrete else shift

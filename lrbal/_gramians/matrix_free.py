@@ -18,6 +18,7 @@ from lrbal._base import Array, ConvergenceError, gigabytes, log
 from lrbal._gramians.adi import Iteration, Track, certify, over_budget
 from lrbal._gramians.dynamics import Dynamics
 from lrbal._gramians.hankel import Gramians, Order
+from lrbal._gramians.step import Step
 from lrbal._parallel import machine, tall
 from lrbal._storage.archive import Rows
 from lrbal._storage.checkpoint import Checkpoint, State
@@ -97,10 +98,14 @@ class _GramianOperator:
         # The blocks of a sweep. Fresh pages for each sweep would take a sixth of the time on a large grid.
         self._stack: tall.Columns | None = None
 
+    def _steps(self) -> list[Step]:
+        """In their order. After a resume, this factors them."""
+        return [self.iteration.step(shifts) for shifts in self.iteration.taken]
+
     def sweep(self, R: Array, adjoint: bool, sink: Callable[[Array], None] = lambda block: None) -> Array:
         """ADI on the right-hand side R. Returns the residual."""
         R = np.array(R, order="F")
-        for step in map(self.iteration.step, self.iteration.taken):
+        for step in self._steps():
             for block in step.advance(R, step.solve(R, adjoint), adjoint):
                 sink(block)
         return R
@@ -108,7 +113,7 @@ class _GramianOperator:
     def __call__(self, X: Array, adjoint: bool) -> Array:
         """P X, or Q X: the other side's sweep gives Z* X, and its transpose applies Z."""
         dynamics, source, width = self.dynamics, self.dynamics.sources[adjoint], X.shape[1]
-        steps = list(map(self.iteration.step, self.iteration.taken))
+        steps = self._steps()
         columns = width * sum(step.blocks for step in steps)
         stack = self._stack = self._stack or tall.Columns(len(X), dynamics.dtype, columns)
         self.sweep(dynamics.admit(X, not adjoint), not adjoint, stack.append)
@@ -137,7 +142,7 @@ class _GramianOperator:
         return True
 
     def require_room(self, memory: float, width: int) -> None:
-        steps, dynamics = list(map(self.iteration.step, self.iteration.taken)), self.dynamics
+        steps, dynamics = self._steps(), self.dynamics
         stack = sum(step.blocks for step in steps) * width * dynamics.layout.size * dynamics.dtype.itemsize
         if (needed := stack + self.iteration.nbytes) > memory:
             raise over_budget(

@@ -47,7 +47,8 @@ class Step:
         """The adjoint of the other side's step, with a term for each block. Updates Y in place, and uses up those."""
         image = self.dynamics.E(Y, adjoint)
         for gain, term in zip(self._gains, terms):
-            tall.add_scaled(term, gain, image)
+            if gain:
+                tall.add_scaled(term, gain, image)
         dtypes = [np.result_type(Y, shift) for shift in self.shifts]
         for X in self.factors.solve(tall.combine(self._weights[not adjoint].conj().T, terms, dtypes), adjoint):
             tall.add_scaled(Y, 1, X)

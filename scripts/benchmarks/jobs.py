@@ -38,7 +38,7 @@ KERNELS = re.compile(
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     seconds = []
     for _ in range(repeats):
-        WORLD.sum(0)
+        WORLD.wait_for_all()
         start, result = time.perf_counter(), work()
         seconds.append(WORLD.max(time.perf_counter() - start))
     return float(min(seconds)), result
