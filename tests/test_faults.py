@@ -21,7 +21,7 @@ launches = pytest.mark.launches
 
 @pytest.fixture(scope="session")
 def mpi():
-    """The start of a command that runs Python on some ranks, and its environment."""
+    """Starts Python on some ranks. Let only one of them print, since mpiexec mixes their output mid-line."""
     script = "import json, os, sys; print(json.dumps([sys.executable, dict(os.environ)]))"
     found = subprocess.run(
         [ROOT / "scripts/with-petsc", "real", "python", "-c", script], capture_output=True, timeout=280
@@ -182,7 +182,8 @@ if fault == "stuck":
         if last:
             raise ZeroDivisionError("in the user's function")
         return world.allreduce(x)
-    print(time.time(), flush=True)
+    if not last:
+        print(time.time(), flush=True)
     lrbal.Stepper(advance, advance, np.ones(3), step=1, comm=world)
 try:
     if fault == "nan":
@@ -190,7 +191,8 @@ try:
     else:
         lrbal.Stepper(lambda x: x / 2 + 1 // (not last), None, np.ones(3), step=1, comm=world)
 except (lrbal.InputError, ZeroDivisionError) as error:
-    sys.stdout.write(f"{world.rank} {type(error).__name__}\\n")
+    if names := world.gather(type(error).__name__):
+        print(*names)
 """
 
 
@@ -198,7 +200,7 @@ except (lrbal.InputError, ZeroDivisionError) as error:
 @pytest.mark.parametrize(("fault", "error"), [("nan", "InputError"), ("function", "ZeroDivisionError")])
 def test_one_ranks_error_is_raised_on_all(fault, error, mpi):
     status, out, err = finish(mpi(2, "-c", ONE_RANK, fault), 30)
-    assert status == 0 and sorted(out.splitlines()) == [f"0 {error}", f"1 {error}"], err
+    assert status == 0 and out.split() == [error, error], err
 
 
 @launches
@@ -212,7 +214,7 @@ def test_a_file_missing_on_one_rank_is_one_message(mpi, tmp_path):
 def test_ranks_that_wait_for_a_failed_one_are_ended(mpi):
     status, out, err = finish(mpi(2, "-c", ONE_RANK, "stuck"), 30)
     assert status != 0 and err.count("lrbal: error") == 1 and "in the user's function" in err
-    assert time.time() - float(out[:14]) < 10
+    assert time.time() - float(out) < 10
 
 
 @launches
@@ -235,7 +237,8 @@ for k in range(200):
     lrbal.place(lrbal.System(*support.convection(10, 9, k % 2)[:3], comm=comm).shifted(2), 2, 2, method="adi")
     comm.Free()
     sizes.append(int(open("/proc/self/statm").read().split()[1]) * 4096)
-print(MPI.COMM_WORLD.allreduce(max(sizes[-20:]) - max(sizes[40:60]), MPI.MAX), end=" ")
+if growth := MPI.COMM_WORLD.gather(max(sizes[-20:]) - max(sizes[40:60])):
+    print(max(growth))
 """
 
 
@@ -243,7 +246,7 @@ print(MPI.COMM_WORLD.allreduce(max(sizes[-20:]) - max(sizes[40:60]), MPI.MAX), e
 def test_memory_is_flat_over_200_solves(mpi):
     status, out, err = finish(mpi(2, "-c", MANY_SOLVES, ROOT / "tests"), 280)
     assert status == 0, err
-    assert int(out.split()[0]) < 2e6
+    assert int(out) < 2e6
 
 
 LARGEST_ARRAYS = """

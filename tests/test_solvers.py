@@ -81,10 +81,10 @@ if WORLD.size % 2 == 0:
         def uneven(self, shift):
             if shift == -1:
                 raise Singular
-            time.sleep(0.3)
+            time.sleep(1.5)
             return factor(self, shift)
 
-        monkeypatch.setattr(comm, "_PATIENCE_SECONDS", 0.1)
+        monkeypatch.setattr(comm, "_PATIENCE_SECONDS", 1.0)
         monkeypatch.setattr(Pencil, "factor", uneven)
         with Dynamics(lrbal.System(convection()[0]), "petsc") as dynamics:
             with pytest.raises(Singular):
