@@ -7,7 +7,10 @@ from hypothesis import strategies as st
 from support import WORLD, close, convection, given, gramians, whole
 
 import lrbal
+from lrbal._parallel import machine
 from lrbal._parallel.comm import Comm
+from lrbal._parallel.layout import Layout
+from lrbal._selection import pivoting
 
 pytestmark = [pytest.mark.ranks, pytest.mark.plain]
 seeds = st.integers(0, 10**6)
@@ -58,6 +61,22 @@ def test_a_spike_inside_a_smooth_block_is_found():
     X = np.sin(np.arange(1, 25) * 3 * x + 0.3) * np.exp(-x) @ np.diag(np.r_[np.ones(23), 0])
     X[20_100, 23], X[30_100, 23] = 1e-8, 2e-8  # below what the first radii can resolve
     assert distributed_pivots(X, 24) == lapack_pivots(X, 24)
+
+
+@pytest.mark.parametrize(("smooth", "width", "order"), [(0, 1, "C"), (1, 1, "C"), (0, 2, "F"), (1, 2, "F")])
+def test_threads_pick_as_a_plain_loop_does(smooth, width, order, monkeypatch):
+    monkeypatch.setattr(machine, "_thread_count", lambda _: 3)
+    monkeypatch.setattr(pivoting, "_SHARE", 1)
+    rng, layout = np.random.default_rng(0), Layout.even(9000, WORLD)
+    x, part = np.linspace(0, 1, 9000)[:, None, None], np.arange(width)[:, None]
+    X = np.exp(2j * np.arange(20) * (x**1.1 + part)) / (1 + x) if smooth else rng.standard_normal((9000, width, 20))
+    weights, closed = 1 + x.ravel() ** 2, np.arange(9000) // 700 % 5 == 4
+    expected, residual = [], X
+    for _ in range(20 // width):
+        expected.append(int(np.argmax(la.norm(residual, axis=(1, 2)) ** 2 * weights * ~closed)))
+        residual = X @ la.null_space(X[expected].reshape(-1, 20))
+    rows, rules = X[layout.mine].reshape(-1, 20), {"weights": weights[layout.mine], "closed": closed[layout.mine]}
+    assert pivoting.greedy(np.asarray(rows, order=order), 20 // width, layout, width=width, **rules) == expected
 
 
 def test_ties_go_to_the_lowest_index():

@@ -5,11 +5,20 @@ import functools
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import threadpoolctl
+
+from lrbal._base import Array
+
+# spread(work, items, least) calls work on parts of the items at the same time, if each can have `least` of them.
+Spread = Callable[[Callable[[Array], None], Array, int], None]
+
+_MOST_THREADS = 8  # they take turns at the interpreter between NumPy's calls
 
 _LAUNCHERS = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
@@ -52,10 +61,34 @@ def one_thread() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def own_threads(neighbours: int) -> Iterator[Spread]:
+    """As many threads as BLAS has, in place of those. For loops whose time is not in BLAS alone."""
+    count = _thread_count(neighbours)
+
+    def spread(work: Callable[[Array], None], items: Array, least: int) -> None:
+        first, *others = np.array_split(items, max(1, min(count, len(items) // least)))
+        running = [helpers.submit(work, part) for part in others]
+        work(first)
+        for future in running:
+            future.result()
+
+    with _pools().limit(limits=1), ThreadPoolExecutor(count) as helpers:
+        yield spread
+
+
+def _thread_count(neighbours: int) -> int:
+    return min(_MOST_THREADS, cores(neighbours), *(pool["num_threads"] for pool in _pools().info()))
+
+
+@functools.cache
+def _pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
 @functools.cache
 def _wheel_pools() -> threadpoolctl.ThreadpoolController:
-    pools = threadpoolctl.ThreadpoolController()
-    return pools.select(filepath=[p["filepath"] for p in pools.info() if re.search("(num|sci)py", p["filepath"])])
+    return _pools().select(filepath=[p["filepath"] for p in _pools().info() if re.search("(num|sci)py", p["filepath"])])
 
 
 def release_memory() -> None:

@@ -8,6 +8,7 @@ cancels.
 
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,12 @@ from lrbal._parallel.layout import Layout
 from lrbal._parallel.tall import row_squares
 
 _BLOCK = 256  # units that share an upper bound
+_ENDS = [0, _BLOCK - 1]
 _CHORD = np.linspace([1, 0], [0, 1], _BLOCK)
 _SLACK = 1e-8  # for the rounding in a bound
-_EAGER = 0.87  # a visit to a block also rescores what is this near the best, which saves visits
-_BATCH = 1024  # units that are gathered at a time, and stay in the cache for their product
+_EAGER = 0.93  # a visit to a block also rescores what is this near the best, which saves visits
+_BATCH = 2048  # units that are scored at a time, and stay in the cache for their product
+_SHARE = 32  # blocks that are worth a thread
 
 
 def pivot_rows(modes: Any, count: int, comm: Any = None) -> Array:
@@ -48,7 +51,6 @@ def pivot_rows(modes: Any, count: int, comm: Any = None) -> Array:
     return np.array(greedy(X, count, layout), dtype=int)
 
 
-@machine.one_thread()
 def greedy(
     X: Array,
     count: int,
@@ -67,34 +69,45 @@ def greedy(
     a pick rules out, and `weights` multiply the scores.
     """
     comm, gain = layout.comm, _Gain(X.shape[1], X.dtype)
-    with np.errstate(over="ignore", invalid="ignore"):
-        squares = row_squares(X)
-    if comm.any(np.isnan(squares).any()) or not 1e-150 < comm.max(squares.max(initial=0)) < 1e150:
-        if comm.any(not np.isfinite(X).all()):
-            raise InputError("the modes contain NaN or infinity; check how they were computed.")
-        X = X / (comm.max(abs(X).max(initial=0)) or 1)
-        squares = row_squares(X)
-    scores = _Scores(X, squares.reshape(-1, width).sum(axis=1) if width > 1 else squares, gain, width, weights)
-    del squares
-    if closed is not None:
-        scores.close(np.flatnonzero(closed))
-
     picks: list[int] = []
-    while len(picks) < count:
-        pick = fixed[len(picks)] if len(picks) < len(fixed) else scores.best(layout, tie)
-        if pick is None:
-            break
-        rows = Layout(layout.offsets * width, comm).fetch(X, pick * width + np.arange(width))
-        if len(picks) >= len(fixed) and not gain.oversampling and not any(map(gain.is_new, rows)):
-            gain.oversample()  # the open rows have no further direction to offer
-            continue
-        for row in rows:
-            gain.add(row)
-        picks.append(pick)
-        scores.close([pick - layout.start] if layout.start <= pick < layout.stop else [])
-        if excluded_by:
-            scores.close(excluded_by(pick))
+    with machine.own_threads(comm.neighbours) as spread:
+        X, squares = _in_range(X, comm, spread)
+        scores = _Scores(X, squares, gain, width, weights, spread)
+        del squares
+        if closed is not None:
+            scores.close(np.flatnonzero(closed))
+        while len(picks) < count:
+            pick = fixed[len(picks)] if len(picks) < len(fixed) else scores.best(layout, tie)
+            if pick is None:
+                break
+            rows = Layout(layout.offsets * width, comm).fetch(X, pick * width + np.arange(width))
+            if len(picks) >= len(fixed) and not gain.oversampling and not any(map(gain.is_new, rows)):
+                gain.oversample()  # the open rows have no further direction to offer
+                continue
+            for row in rows:
+                gain.add(row)
+            picks.append(pick)
+            scores.close([pick - layout.start] if layout.start <= pick < layout.stop else [])
+            if excluded_by:
+                scores.close(excluded_by(pick))
     return picks
+
+
+def _in_range(X: Array, comm: Comm, spread: machine.Spread) -> tuple[Array, Array]:
+    """X, scaled if squares would overflow or underflow, and the squared norms of its rows."""
+    squares = np.empty(len(X))
+
+    def fill(blocks: Array) -> None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares[_span(blocks)] = row_squares(X[_span(blocks)])
+
+    spread(fill, np.arange(len(X) // _BLOCK + 1), _SHARE)
+    if comm.all(not np.isnan(squares).any()) and 1e-150 < comm.max(squares.max(initial=0)) < 1e150:
+        return X, squares
+    if comm.any(not np.isfinite(X).all()):
+        raise InputError("the modes contain NaN or infinity; check how they were computed.")
+    X = X / (comm.max(abs(X).max(initial=0)) or 1)
+    return X, row_squares(X)
 
 
 class _Gain:
@@ -142,14 +155,19 @@ class _Scores:
     its two ends bound it, since a norm is convex.
     """
 
-    def __init__(self, X: Array, squares: Array, gain: _Gain, width: int, weights: Array | None) -> None:
-        self.X, self.gain, self.width, self.weights, self.count = X, gain, width, weights, len(squares)
-        self.offset = 0
+    def __init__(
+        self, X: Array, squares: Array, gain: _Gain, width: int, weights: Array | None, spread: machine.Spread
+    ) -> None:
+        squares = squares.reshape(-1, width).sum(axis=1) if width > 1 else squares
+        self.X, self.gain, self.width, self.weights, self.spread = X, gain, width, weights, spread
+        self.count, self.offset = len(squares), 0
         self.table = self._blocked(self._weighted(squares, slice(None)), -np.inf)
         self.bounds, self.tops = self.table.reshape(-1), self.table.max(axis=1)
         self.radii = np.full(len(self.tops), np.inf)
         if X.shape[1] > 16:  # narrower blocks cost no more to score
-            self._measure(squares[: self.count - self.count % _BLOCK].reshape(-1, _BLOCK))
+            full = squares[: self.count - self.count % _BLOCK].reshape(-1, _BLOCK)
+            even = np.flatnonzero(full.min(axis=1) > _EAGER * full.max(axis=1))
+            spread(lambda blocks: self._measure(blocks, full), even, _SHARE)
         self.heaviest = np.ones(len(self.tops)) if weights is None else self._blocked(weights, 0).max(axis=1)
 
     def close(self, units: Any) -> None:
@@ -171,9 +189,7 @@ class _Scores:
 
     def _search(self, comm: Comm) -> tuple[float, Array]:
         """Visit blocks from the highest bound down, until none can beat the best."""
-        sample = np.arange(0, self.count, 2 * _BLOCK)
-        sample = sample[self.bounds[sample] > -np.inf]
-        self.bounds[sample] = scores = self._weighted(self._squares(sample), sample)
+        sample, scores = self._sample()
         floor = comm.max(scores.max(initial=-np.inf))
         waiting = self._contenders(np.flatnonzero(self.tops > -np.inf), floor)
         self._tighten(waiting[self.radii[waiting] < np.inf])
@@ -183,51 +199,56 @@ class _Scores:
         waiting = waiting[np.argsort(-self.tops[waiting])]
         best, done = -np.inf, 0
         for batch in itertools.count():
-            blocks = self._contenders(waiting[done : done + min(2 * done + 4, 256)], max(best, floor))
+            blocks = self._contenders(waiting[done : done + min(6 * done + 4, 2048)], max(best, floor))
             if len(blocks):
-                best = max(best, self._visit(np.sort(blocks), max(best, floor)))
-                done += len(blocks)
-            if batch < 3:  # with one bar for all, the ranks skip the same share and have their busy steps together
+                self.spread(partial(self._visit, best=max(best, floor)), np.sort(blocks), _SHARE)
+                best, done = max(best, self.tops[blocks].max()), done + len(blocks)
+            if batch < 4:  # with one bar for all, the ranks skip the same share and have their busy steps together
                 floor = comm.max(max(best, floor))
             elif not len(blocks):
                 break
         return best, waiting[:done]
 
+    def _sample(self) -> tuple[Array, Array]:
+        """Some units and their scores, among them the best of an even sample."""
+        sample = np.arange(0, self.count, 2 * _BLOCK)
+        sample = sample[self.bounds[sample] > -np.inf]
+        likely, others = np.split(sample[np.argsort(-self.bounds[sample])], [32])
+        floor = self._rescore(likely).max(initial=-np.inf)
+        self._rescore(others := others[self.bounds[others] > floor])
+        return (units := np.r_[likely, others]), self.bounds[units]
+
+    def _rescore(self, units: Array) -> Array:
+        self.bounds[units] = scores = self._weighted(self._squares(units), units)
+        return scores
+
     def _contenders(self, blocks: Array, best: float) -> Array:
         return blocks[self.tops[blocks] >= best * (1 - _SLACK)]
 
     def _tighten(self, blocks: Array) -> None:
-        ends = self._squares((blocks[:, None] * _BLOCK + [0, _BLOCK - 1]).ravel())
+        ends = self._squares((blocks[:, None] * _BLOCK + _ENDS).ravel())
         reach = np.sqrt(np.maximum(ends[::2], ends[1::2])) + self.radii[blocks]
         self.tops[blocks] = np.minimum(self.tops[blocks], (reach**2 + self.offset) * self.heaviest[blocks])
 
-    def _measure(self, squares: Array) -> None:
+    def _measure(self, even: Array, squares: Array) -> None:
         """First radii, for blocks of even size, from the inner products with their ends. A projection shrinks them."""
-        even, ends = squares.min(axis=1) > _EAGER * squares.max(axis=1), [0, _BLOCK - 1]
-        for blocks in np.split(np.flatnonzero(even), range(256, np.count_nonzero(even), 256)):
-            products = np.empty((len(blocks), 2, _BLOCK))
-            for k, block in enumerate(blocks.tolist()):
-                units = self._rows(block).reshape(_BLOCK, -1)
-                products[k] = [(units @ units[end].conj()).real for end in ends]  # faster than one thin product
-            gaps = squares[blocks] + ((products[:, :, ends] @ _CHORD.T - 2 * products) * _CHORD.T).sum(axis=1)
+        for blocks in _runs(even, 64):
+            products = _with_ends(self.X[_span(blocks, self.width)].reshape(len(blocks), _BLOCK, -1))
+            gaps = squares[blocks] + ((products[:, :, _ENDS] @ _CHORD.T - 2 * products) * _CHORD.T).sum(axis=1)
             rounding = 8 * EPS * self.width * self.X.shape[1] * squares[blocks].max(axis=1)
             self.radii[blocks] = np.sqrt(np.maximum(gaps.max(axis=1), 0) + rounding)
 
-    def _visit(self, blocks: Array, best: float) -> float:
-        """Rescore the units that might beat `best`, and return the best of these blocks."""
-        wanted = self.table[blocks] >= max(_EAGER * best, 0)
-        whole = wanted.all(axis=1)
-        units = np.flatnonzero(wanted[~whole] if whole.any() else wanted)
-        units = blocks[~whole][units // _BLOCK] * _BLOCK + units % _BLOCK
-        self.bounds[units] = self._weighted(self._squares(units), units)
-        for block in blocks[whole].tolist():
-            here, Y = slice(block * _BLOCK, (block + 1) * _BLOCK), (self._rows(block) @ self.gain.T).reshape(_BLOCK, -1)
-            self.bounds[here], self.radii[block] = self._weighted(row_squares(Y), here), _radius(Y)
+    def _visit(self, blocks: Array, best: float) -> None:
+        """Rescore the units that might beat `best`."""
+        wanted, partly = self.table[blocks] >= max(_EAGER * best, 0), blocks
+        if (whole := wanted.all(axis=1)).any():
+            wanted, partly = wanted[~whole], blocks[~whole]
+            for run in _runs(blocks[whole], _BATCH // _BLOCK):
+                Y = (self.X[_span(run, self.width)] @ self.gain.T).reshape(len(run) * _BLOCK, -1)
+                self.bounds[_span(run)], self.radii[run] = self._weighted(row_squares(Y), _span(run)), _radii(Y)
+        units = np.flatnonzero(wanted)
+        self._rescore(units + ((partly - np.arange(len(partly))) * _BLOCK)[units // _BLOCK])
         self.tops[blocks] = self.table[blocks].max(axis=1)
-        return float(self.tops[blocks].max(initial=-np.inf))
-
-    def _rows(self, block: int) -> Array:
-        return self.X[block * _BLOCK * self.width : (block + 1) * _BLOCK * self.width]
 
     def _squares(self, units: Array) -> Array:
         """Σ ‖x T‖² over the rows of each of the given units."""
@@ -251,8 +272,24 @@ class _Scores:
         return np.pad(values, (0, -self.count % _BLOCK), constant_values=fill).reshape(-1, _BLOCK)
 
 
-def _radius(Y: Array) -> float:
-    """The largest distance of a block's rows from the chord between its first and its last."""
-    gaps = _CHORD @ Y[:: _BLOCK - 1]
-    gaps -= Y
-    return float(np.sqrt(row_squares(gaps).max()))
+def _runs(blocks: Array, longest: int) -> list[Array]:
+    """Sorted blocks in runs of neighbours, whose rows need no gathering."""
+    starts = np.flatnonzero((np.diff(blocks, prepend=-2) > 1) | (blocks % longest == 0))
+    return np.split(blocks, starts)[1:]
+
+
+def _span(run: Array, width: int = 1) -> slice:
+    return slice(run[0] * _BLOCK * width, (run[-1] + 1) * _BLOCK * width)
+
+
+def _with_ends(blocks: Array) -> Array:
+    """For each block, the real inner products of its first and its last row with all its rows."""
+    return (blocks[:, None] @ blocks[:, _ENDS, :, None].conj())[..., 0].real  # faster than one thin product
+
+
+def _radii(Y: Array) -> Array:
+    """For each block, the largest distance of its rows from the chord between its first and its last."""
+    blocks = Y.reshape(-1, _BLOCK, Y.shape[1])
+    gaps = _CHORD @ blocks[:, _ENDS]
+    gaps -= blocks
+    return np.sqrt(row_squares(gaps.reshape(Y.shape)).reshape(-1, _BLOCK).max(axis=1))

@@ -52,9 +52,8 @@ def pivoting() -> Rows:
         yield (
             f"`pivot_rows`, 2²⁰ × 64, {kind}",
             f"{run.seconds:.2f} s, LAPACK {peer.seconds:.2f} s: **{peer.seconds / run.seconds:.1f}× faster**, same "
-            f"pivots, "
-            f"{run.extra:.0%} more memory than the matrix; 2 ranks {one.seconds / two.seconds:.2f}× one; kernels "
-            f"{run.kernels:.0%}",
+            f"pivots, {run.extra:.0%} more memory than the matrix. On one thread {one.seconds:.2f} s, kernels "
+            f"{one.kernels:.0%}; 2 ranks {one.seconds / two.seconds:.2f}× that",
         )
 
 
