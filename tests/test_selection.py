@@ -65,7 +65,7 @@ def test_a_spike_inside_a_smooth_block_is_found():
 
 @pytest.mark.parametrize(("smooth", "width", "order"), [(0, 1, "C"), (1, 1, "C"), (0, 2, "F"), (1, 2, "F")])
 def test_threads_pick_as_a_plain_loop_does(smooth, width, order, monkeypatch):
-    monkeypatch.setattr(machine, "_thread_count", lambda _: 3)
+    monkeypatch.setattr(machine, "threads", lambda _: 3)
     monkeypatch.setattr(pivoting, "_SHARE", 1)
     rng, layout = np.random.default_rng(0), Layout.even(9000, WORLD)
     x, part = np.linspace(0, 1, 9000)[:, None, None], np.arange(width)[:, None]

@@ -12,11 +12,12 @@ from scipy.sparse.linalg import splu
 
 from lrbal._backends.factor import Factor, Singular, Solve
 from lrbal._base import Array
-from lrbal._parallel import tall
+from lrbal._parallel import machine, tall
 from lrbal._parallel.comm import Comm
 from lrbal._parallel.layout import Layout
 
 _WIDEST = 8
+_WORTH_A_THREAD = 40_000  # rows on a rank
 
 
 class Banded:
@@ -46,7 +47,7 @@ class Banded:
         pass
 
     def _factor_block(self, matrix: sp.csr_array) -> Solve:
-        width, n = self.width, self.layout.local
+        width, n, neighbours = self.width, self.layout.local, self.layout.comm.neighbours
         block = matrix if self.layout.comm.size == 1 else matrix[:, self.layout.mine]
         if width == 1:
             gttrf, gttrs = get_lapack_funcs(("gttrf", "gttrs"), dtype=matrix.dtype)
@@ -60,12 +61,24 @@ class Banded:
         if info:
             raise Singular
 
-        def solve(X: Array, adjoint: bool) -> Array:
+        def solve(X: Array, adjoint: bool, overwrite: bool = False) -> Array:
             if width == 1:
-                return gttrs(*lu, X, trans="C" if adjoint else "N")[0]
-            return gbtrs(lu[0], width, width, X, lu[1], trans=2 if adjoint else 0)[0]
+                return gttrs(*lu, X, trans="C" if adjoint else "N", overwrite_b=overwrite)[0]
+            return gbtrs(lu[0], width, width, X, lu[1], trans=2 if adjoint else 0, overwrite_b=overwrite)[0]
 
-        return solve
+        def solve_on_threads(X: Array, adjoint: bool) -> Array:
+            Y = np.empty(X.shape, matrix.dtype, order="F")
+
+            def fill(columns: Array) -> None:
+                part = np.s_[:, columns[0] : columns[-1] + 1]
+                Y[part] = X[part]
+                Y[part] = solve(Y[part], adjoint, overwrite=True)
+
+            with machine.own_threads(neighbours) as spread:
+                spread(fill, np.arange(X.shape[1]), 1)
+            return Y
+
+        return solve_on_threads if n >= _WORTH_A_THREAD and machine.threads(neighbours) > 1 else solve
 
     def _couple(self, matrix: sp.csr_array, solve_block: Solve) -> Solve:
         layout, comm, width = self.layout, self.layout.comm, self.width

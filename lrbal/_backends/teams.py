@@ -1,33 +1,47 @@
-"""Two shifts at the same time, on two halves of the ranks.
+"""Two shifts at the same time, on two halves of the ranks, or on two threads of the only rank.
 
 A sparse direct solver gains little from more ranks, least of all in its triangular solves. So the even
 ranks and the odd ranks each hold the whole pencil, and each team factors and solves for a shift of its own.
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from lrbal._backends.factor import Factors, Singular
+from lrbal._backends.factor import Factor, Factors, Singular
 from lrbal._backends.operators import Sparse
 from lrbal._backends.pencil import Pencil
 from lrbal._base import Array
+from lrbal._parallel import machine
 from lrbal._parallel.layout import Layout
 
 # Entries in a row of the factors. Grids in two dimensions stay below this, and those in three do not.
 _LIGHT_FILL = 150
 _MOST_ENTRIES = 3e8  # SuperLU counts in 32 bits, and asks for spare room
+_WORTH_A_THREAD = 4e6  # bytes in a factorisation
 
 
 def can_split(pencil: Pencil, budget: float = np.inf) -> bool:
     """Whether a first factorisation has shown that there is ample room for one in each team. Collective."""
-    if pencil.comm.size % 2 or not pencil.factor_bytes:
+    if not pencil.factor_bytes or (pencil.comm.size % 2 and not _suits_threads(pencil)):
         return False
     nbytes = 20 * pencil.fill * pencil.layout.size if _suits_superlu(pencil) else pencil.factor_bytes
     return nbytes < min(pencil.memory / 8, budget / 12)
+
+
+def split(pencil: Pencil) -> "Teams | Threads":
+    """Needs `can_split`. Collective."""
+    return Teams(pencil) if pencil.comm.size > 1 else Threads(pencil)
+
+
+def _suits_threads(pencil: Pencil) -> bool:
+    """Of the sparse solvers, only SuperLU may be called from two."""
+    alone = pencil.comm.size == 1 and pencil.solver == "SuperLU"
+    return alone and pencil.factor_bytes > _WORTH_A_THREAD and machine.threads(pencil.comm.neighbours) > 1
 
 
 def _suits_superlu(pencil: Pencil) -> bool:
@@ -87,3 +101,39 @@ class Teams:
                 self.comm.wait_for_all()
                 raise
             self.comm.wait_for_all()
+
+
+class Threads:
+    """A helper thread takes the second shift.
+
+    It has a pencil of its own and closes its own factors, as SciPy frees SuperLU's memory only in the thread
+    that asked for it.
+    """
+
+    def __init__(self, whole: Pencil) -> None:
+        self._whole, self.pencil = whole, Pencil(whole.A, whole.E, "scipy")
+        self._helper = ThreadPoolExecutor(1)
+
+    def factor(self, shifts: Sequence[complex]) -> Factors:
+        """Raises Singular."""
+        pending = self._helper.submit(self.pencil.factor, shifts[1])
+        with ExitStack() as opened:
+            opened.callback(self._release, pending)
+            first = self._whole.factor(shifts[0])
+            opened.callback(first.close)
+            second = pending.result()
+            close = opened.pop_all().close
+
+        def solve(rights: Sequence[Array], adjoint: bool) -> list[Array]:
+            solving = self._helper.submit(second.solve, rights[1], adjoint)
+            return [first.solve(rights[0], adjoint), solving.result()]
+
+        return Factors(solve, first.nbytes + second.nbytes, close)
+
+    def close(self) -> None:
+        self._helper.submit(self.pencil.close).result()
+        self._helper.shutdown()
+
+    def _release(self, pending: Future[Factor]) -> None:
+        if pending.exception() is None:
+            self._helper.submit(pending.result().close).result()

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
+from lrbal._backends import teams
 from lrbal._backends.constraints import AlgebraicPart, typical_rate
 from lrbal._backends.factor import Factor, Factors, Singular
 from lrbal._backends.operators import Diagonal, Function, Map, Operator, Sparse
-from lrbal._backends.teams import Teams
 from lrbal._base import Array, InputError
 from lrbal._parallel import tall
 from lrbal._parallel.layout import Layout
@@ -73,7 +73,7 @@ class Dynamics:
         self.dtype = np.dtype(complex if system._is_complex else float)
         self.discrete = system.dt is not None
         self._certified = False
-        self._teams: Teams | None = None
+        self._teams: teams.Teams | teams.Threads | None = None
         empty = np.empty((self.layout.local, 0), self.dtype)
         self.unstable = self._unstable_images = (empty, empty)
         self.eigenvalues = np.empty(0, complex)
@@ -162,13 +162,13 @@ class Dynamics:
         return Factor(solve, factor.is_complex or self.dtype.kind == "c", factor.nbytes, close=factor.close)
 
     def factor_each(self, shifts: Sequence[complex]) -> Factors:
-        """The same for one shift, or for two on two teams of ranks."""
+        """The same for one shift, or for two on two teams of ranks or threads."""
         factored = [self._factored_shift(shift) for shift in shifts]
         if len(shifts) == 1:
             plain = Factors.of(self.pencil.factor(factored[0]))
         else:
             self.pencil.forget_analysis()
-            self._teams = self._teams or Teams(self.pencil)
+            self._teams = self._teams or teams.split(self.pencil)
             plain = self._teams.factor(factored)
 
         def solve(rights: Sequence[Array], adjoint: bool) -> list[Array]:

@@ -166,28 +166,34 @@ class _Bidiagonalisation:
         self.before: tuple[int, int] | None = None  # the widths of Z and L before a block that is not judged yet
 
     def converge(self, order: Order, accuracy: float, checkpoint: Checkpoint) -> Gramians:
+        while (gramians := self._judge(order, accuracy)) is None:
+            if (count := self.factors[0].count) >= 40 * self.width + 5 * (order.rank or 400):
+                raise ConvergenceError(
+                    f"the Krylov method did not converge with {count} vectors: the Hankel singular values are too "
+                    "close together. Try another --rank, or --method dense if the system is small."
+                )
+            checkpoint.offer("krylov", self._state)
+            self._step()
+        checkpoint.save("krylov", *self._state())
+        return gramians
+
+    def _judge(self, order: Order, accuracy: float) -> Gramians | None:
+        """The result, if the newest block shows that the wanted modes have converged."""
+        if self.before is None:
+            return None
         comm, (Z, L) = self.dynamics.comm, self.factors
-        while self.before is not None or Z.count < 40 * self.width + 5 * (order.rank or 400):
-            if self.before is not None:
-                gramians = Gramians.from_hankel(Z.array, L.array, comm.decide(lambda: tall.small_svd(self.H)))
-                # A singular vector has converged when the newest block adds nothing to it.
-                news = np.hypot(*(la.norm(V[old:], axis=0) for V, old in zip(gramians.vectors, self.before)))
-                exhausted = L.count == self.before[1]
-                converged = len(news) if exhausted else int(np.sum(np.maximum.accumulate(news) < accuracy))
-                wanted = order.stable(gramians.hsv, len(self.dynamics.eigenvalues), False) + (order.rank is None)
-                history = [*self.history, float(news[: max(wanted, 1)].max(initial=0) / accuracy)]
-                log.info("Krylov: %d vectors, %d of %d modes converged", Z.count, min(converged, wanted), wanted)
-                if converged >= wanted or exhausted:
-                    checkpoint.save("krylov", *self._state())
-                    return replace(gramians, hsv=gramians.hsv[:converged], complete=False, history=history)
-                self.history, self.before = history, None
-            else:
-                checkpoint.offer("krylov", self._state)
-                self._step()
-        raise ConvergenceError(
-            f"the Krylov method did not converge with {Z.count} vectors: the Hankel singular values are too close "
-            "together. Try another --rank, or --method dense if the system is small."
-        )
+        gramians = Gramians.from_hankel(Z.array, L.array, comm.decide(lambda: tall.small_svd(self.H)))
+        # A singular vector has converged when the newest block adds nothing to it.
+        news = np.hypot(*(la.norm(V[old:], axis=0) for V, old in zip(gramians.vectors, self.before)))
+        exhausted = L.count == self.before[1]
+        converged = len(news) if exhausted else int(np.sum(np.maximum.accumulate(news) < accuracy))
+        wanted = order.stable(gramians.hsv, len(self.dynamics.eigenvalues), False) + (order.rank is None)
+        history = [*self.history, float(news[: max(wanted, 1)].max(initial=0) / accuracy)]
+        log.info("Krylov: %d vectors, %d of %d modes converged", Z.count, min(converged, wanted), wanted)
+        if converged >= wanted or exhausted:
+            return replace(gramians, hsv=gramians.hsv[:converged], complete=False, history=history)
+        self.history, self.before = history, None
+        return None
 
     def _step(self) -> None:
         """Add a block to each side, and its rows and columns to H = L* E Z."""

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from lrbal._base import Array
 Spread = Callable[[Callable[[Array], None], Array, int], None]
 
 _MOST_THREADS = 8  # they take turns at the interpreter between NumPy's calls
+_blas_threads: ContextVar[int] = ContextVar("blas_threads", default=0)  # inside `one_thread`, those it had before
 
 _LAUNCHERS = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
@@ -51,20 +53,30 @@ def share_cores(neighbours: int) -> None:
         threadpoolctl.threadpool_limits(cores(neighbours))
 
 
+def threads(neighbours: int) -> int:
+    """How many threads lrbal may run itself: as many as BLAS is allowed."""
+    allowed = _blas_threads.get() or min((pool["num_threads"] for pool in _pools().info()), default=_MOST_THREADS)
+    return min(_MOST_THREADS, cores(neighbours), allowed)
+
+
 @contextmanager
 def one_thread() -> Iterator[None]:
     """For loops of small BLAS calls, unless the user has set the threads.
 
     The wheels of NumPy and SciPy each bring a pool, whose idle threads spin and slow the working one.
     """
-    with _wheel_pools().limit(limits=None if any(name in os.environ for name in THREAD_VARIABLES) else 1):
-        yield
+    before = _blas_threads.set(threads(1))
+    try:
+        with _wheel_pools().limit(limits=None if any(name in os.environ for name in THREAD_VARIABLES) else 1):
+            yield
+    finally:
+        _blas_threads.reset(before)
 
 
 @contextmanager
 def own_threads(neighbours: int) -> Iterator[Spread]:
-    """As many threads as BLAS has, in place of those. For loops whose time is not in BLAS alone."""
-    count = _thread_count(neighbours)
+    """Threads in place of BLAS's, for work that BLAS would not share out."""
+    count = threads(neighbours)
 
     def spread(work: Callable[[Array], None], items: Array, least: int) -> None:
         first, *others = np.array_split(items, max(1, min(count, len(items) // least)))
@@ -75,10 +87,6 @@ def own_threads(neighbours: int) -> Iterator[Spread]:
 
     with _pools().limit(limits=1), ThreadPoolExecutor(count) as helpers:
         yield spread
-
-
-def _thread_count(neighbours: int) -> int:
-    return min(_MOST_THREADS, cores(neighbours), *(pool["num_threads"] for pool in _pools().info()))
 
 
 @functools.cache

@@ -125,14 +125,18 @@ def grid() -> Rows:
 def plane() -> Rows:
     for method, keys in (("ADI", "nx=500,ny=250,inputs=4,outputs=4"), ("matrix-free", "nx=240,ny=120")):
         line = f"reduce ginzburg-landau-2d:{keys} --rank 5"
-        scipy, one = measure("cli", line), measure("cli", f"{line} --backend petsc", ranks=1, build="complex")
-        two = measure("cli", line, ranks=2, build="complex")
-        yield f"`ginzburg-landau-2d:{keys}`, {method}, SciPy", f"{cost(scipy)}; kernels {scipy.kernels:.0%}"
+        scipy, threaded = measure("cli", line, threads=1), measure("cli", line)
+        one, two = (measure("cli", f"{line} --backend petsc", ranks=ranks, build="complex") for ranks in (1, 2))
+        yield (
+            f"`ginzburg-landau-2d:{keys}`, {method}, SciPy on one thread",
+            f"{cost(scipy)}; kernels {scipy.kernels:.0%}",
+        )
+        yield "… on two", f"{cost(threaded)}: {scipy.seconds / threaded.seconds:.2f}× one thread"
         yield "… complex PETSc on 1 rank", f"{cost(one)}; kernels {one.kernels:.0%}"
         yield (
             "… on 2 ranks",
             f"{cost(two)}, {error(two.hsv, scipy.hsv[:5])} of SciPy's: **{one.seconds / two.seconds:.2f}× one rank**, "
-            f"{scipy.seconds / two.seconds:.2f}× SciPy; kernels {two.kernels:.0%}",
+            f"{scipy.seconds / two.seconds:.2f}× SciPy on one thread; kernels {two.kernels:.0%}",
         )
 
 
@@ -219,25 +223,21 @@ def traffic() -> Rows:
         return f"{values[0] / unit:,.0f}" + (f" ({max(values[1:]) / unit:,.0f})" if len(values) > 1 else "")
 
     sheet = "ginzburg-landau-2d:nx=400,ny=100,inputs=2,outputs=2 --candidates states"
+    line, cube = "ginzburg-landau:n=100000", "cube of 48³, ADI, multigrid"
     jobs = {
-        "line of 100,000, matrix-free, banded LU": (
-            "cli",
-            "place ginzburg-landau:n=100000 --rank 4 --backend petsc",
-            False,
-        ),
+        "line of 100,000, matrix-free, banded LU": ("cli", f"place {line} --rank 4 --backend petsc", False),
         "400 × 100, ADI, MUMPS": ("cli", f"place {sheet} --rank 4 --backend petsc", False),
-        "cube of 48³, ADI, multigrid": ("cube", 48),
+        cube: ("cube", 48),
     }
-    for name, job in jobs.items():
-        runs = {ranks: counted(*job, ranks=ranks) for ranks in (1, 2, 4, 8)}
-        for ranks, run in runs.items():
+    runs = {name: {ranks: counted(*job, ranks=ranks) for ranks in (1, 2, 4, 8)} for name, job in jobs.items()}
+    for name in jobs:
+        for ranks, run in runs[name].items():
             yield (
                 f"{name if ranks == 1 else '…'}, {ranks} rank" + "s" * (ranks > 1),
                 f"{spread(run.messages, 1)} messages, {spread(run.sent)} MB sent, {spread(run.received)} MB received, "
                 f"{spread(run.used)} MB of memory",
             )
-
-    yield "**prediction** for a cube of 10⁸, 1,024 ranks", prediction(runs, 48**3, 1e8, 1024)
+    yield "**prediction** for a cube of 10⁸, 1,024 ranks", prediction(runs[cube], 48**3, 1e8, 1024)
 
 
 def prediction(runs: dict[int, Any], n: float, states: float, ranks: int) -> str:
