@@ -5,9 +5,11 @@ edges of the blocks. The Woodbury identity leaves a small system on those rows. 
 dimension this takes a fraction of the time and memory of a general sparse solver.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 from scipy.sparse.linalg import splu
 
 from lrbal._backends.factor import Factor, Singular, Solve
@@ -18,6 +20,9 @@ from lrbal._parallel.layout import Layout
 
 _WIDEST = 8
 _WORTH_A_THREAD = 40_000  # rows on a rank
+
+# (X, adjoint, overwrite=False). It returns columns in Fortran order.
+_BlockSolve = Callable[..., Array]
 
 
 class Banded:
@@ -46,17 +51,22 @@ class Banded:
     def close(self) -> None:
         pass
 
-    def _factor_block(self, matrix: sp.csr_array) -> Solve:
+    def _factor_block(self, matrix: sp.csr_array) -> _BlockSolve:
         width, n, neighbours = self.width, self.layout.local, self.layout.comm.neighbours
-        block = matrix if self.layout.comm.size == 1 else matrix[:, self.layout.mine]
+
+        def diagonal(k: int) -> Array:
+            """Of this rank's square block. That of its rows runs on into the neighbours' columns."""
+            values = matrix.diagonal(self.layout.start + k)
+            return values[: n - k] if k >= 0 else values[-(n + k) :]
+
         if width == 1:
             gttrf, gttrs = get_lapack_funcs(("gttrf", "gttrs"), dtype=matrix.dtype)
-            *lu, info = gttrf(*(block.diagonal(k) for k in (-1, 0, 1)))
+            *lu, info = gttrf(*map(diagonal, (-1, 0, 1)))
         else:
             gbtrf, gbtrs = get_lapack_funcs(("gbtrf", "gbtrs"), dtype=matrix.dtype)
             band = np.zeros((3 * width + 1, n), matrix.dtype, order="F")
             for k in range(-width, width + 1):
-                band[2 * width - k, max(k, 0) : n + min(k, 0)] = block.diagonal(k)
+                band[2 * width - k, max(k, 0) : n + min(k, 0)] = diagonal(k)
             *lu, info = gbtrf(band, width, width, overwrite_ab=True)
         if info:
             raise Singular
@@ -66,8 +76,8 @@ class Banded:
                 return gttrs(*lu, X, trans="C" if adjoint else "N", overwrite_b=overwrite)[0]
             return gbtrs(lu[0], width, width, X, lu[1], trans=2 if adjoint else 0, overwrite_b=overwrite)[0]
 
-        def solve_on_threads(X: Array, adjoint: bool) -> Array:
-            Y = np.empty(X.shape, matrix.dtype, order="F")
+        def solve_on_threads(X: Array, adjoint: bool, overwrite: bool = False) -> Array:
+            Y = X if overwrite else np.empty(X.shape, matrix.dtype, order="F")
 
             def fill(columns: Array) -> None:
                 part = np.s_[:, columns[0] : columns[-1] + 1]
@@ -80,7 +90,7 @@ class Banded:
 
         return solve_on_threads if n >= _WORTH_A_THREAD and machine.threads(neighbours) > 1 else solve
 
-    def _couple(self, matrix: sp.csr_array, solve_block: Solve) -> Solve:
+    def _couple(self, matrix: sp.csr_array, solve_block: _BlockSolve) -> Solve:
         layout, comm, width = self.layout, self.layout.comm, self.width
         edges = np.r_[:width, layout.local - width : layout.local]
         ghosts = np.r_[layout.start - width : layout.start, layout.stop : layout.stop + width]
@@ -88,7 +98,9 @@ class Banded:
         # Where this rank's edges, and the neighbours' edges that it touches, stand in the small system.
         own = 2 * width * comm.rank + np.arange(2 * width)
         touched = np.r_[own[:width] - width, own[width:] + width][exists]
-        spikes = solve_block(matrix[:, ghosts[exists]].toarray(), False)
+        spikes = np.zeros((layout.local, len(touched)), matrix.dtype, order="F")
+        spikes[edges] = matrix[edges][:, ghosts[exists]].toarray()
+        spikes = solve_block(spikes, False, overwrite=True)
         spikes[abs(spikes) < 1e-100] = 0  # subnormal numbers would slow every solve
         size = 2 * width * comm.size
         i, j = np.meshgrid(own, touched, indexing="ij")
@@ -97,6 +109,7 @@ class Banded:
             small = splu(sp.csc_array(sum(comm.allgather(tips), sp.eye_array(size))))
         except RuntimeError:
             raise Singular from None
+        gemm = get_blas_funcs("gemm", dtype=matrix.dtype)
 
         def solve(X: Array, adjoint: bool) -> Array:
             at_edges = np.zeros((size, X.shape[1]), X.dtype)
@@ -104,10 +117,9 @@ class Banded:
                 at_edges[touched] = tall.inner(spikes, X, Comm())
                 X = X.copy(order="F")
                 X[edges] -= small.solve(comm.sum(at_edges), "H")[own]
-                return solve_block(X, True)
+                return solve_block(X, True, overwrite=True)
             Y = solve_block(X, False)
             at_edges[own] = Y[edges]
-            Y -= (small.solve(comm.sum(at_edges))[touched].T @ spikes.T).T
-            return Y
+            return gemm(-1, spikes, small.solve(comm.sum(at_edges))[touched], 1, Y, overwrite_c=True)
 
         return solve

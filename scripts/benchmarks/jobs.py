@@ -47,8 +47,9 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
 def profiled(work: Callable[[], Any]) -> tuple[Result, Any]:
     profile = cProfile.Profile()
     seconds, result = timed(lambda: profile.runcall(work))
-    own = {f"{Path(file).name}:{name}": row[2] for (file, _, name), row in pstats.Stats(profile).stats.items()}  # type: ignore[attr-defined]
-    return {"seconds": seconds, "kernels": sum(t for name, t in own.items() if KERNELS.search(name)) / seconds}, result
+    rows = pstats.Stats(profile).stats.items()  # type: ignore[attr-defined]
+    inside = sum(row[2] for (file, _, name), row in rows if KERNELS.search(f"{Path(file).name}:{name}"))
+    return {"seconds": seconds, "kernels": inside / seconds}, result
 
 
 def cli(line: str, profile: bool = True) -> Result:
