@@ -17,6 +17,7 @@ from lrbal._parallel import machine
 from lrbal._storage import checkpoint
 
 launches = pytest.mark.launches
+MAIN = "from lrbal._cli.main import main; sys.exit(main())"
 
 
 @pytest.fixture(scope="session")
@@ -96,7 +97,7 @@ def test_kills_at_random_moments_lose_nothing(kind, kills, mpi, tmp_path):
     expected, rng = run_json(*arguments), np.random.default_rng(0)
     # Saving at every step puts many of the kills in the middle of a save.
     eager = "import sys; from lrbal._storage import checkpoint as c; c._SHORTEST_INTERVAL = c._WORK_PER_SAVE = 0"
-    command = ["-c", f"{eager}; from lrbal._cli.main import main; sys.exit(main())"]
+    command = ["-c", f"{eager}; {MAIN}"]
     arguments += ["--json", "--checkpoint", tmp_path / "saved"]
     while kills:
         process = mpi(1 + kills % 2, *command, *arguments)
@@ -117,9 +118,13 @@ def test_kills_at_random_moments_lose_nothing(kind, kills, mpi, tmp_path):
 
 
 @launches
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
-def test_signals_save_and_exit(number, mpi, tmp_path):
-    process = mpi(1, "-m", "lrbal", "reduce", "ginzburg-landau:n=50000", "--rank", 5, "--checkpoint", tmp_path)
+@pytest.mark.parametrize(
+    ("number", "model"),
+    [(signal.SIGTERM, "ginzburg-landau:n=50000"), (signal.SIGINT, "ginzburg-landau-2d:nx=240,ny=120")],
+)
+def test_signals_save_and_exit(number, model, mpi, tmp_path):
+    threads = "import sys; from lrbal._parallel import machine; machine.threads = lambda _: 2"
+    process = mpi(1, "-c", f"{threads}; {MAIN}", "reduce", model, "--rank", 5, "--checkpoint", tmp_path)
     wait_for_a_save(process, tmp_path)
     sent = time.time_ns()
     process.send_signal(number)
@@ -220,7 +225,7 @@ def test_ranks_that_wait_for_a_failed_one_are_ended(mpi):
 @launches
 @pytest.mark.parametrize("missing", ["mpi4py", "petsc4py"])
 def test_mpiexec_without_its_libraries_says_so(missing, mpi, tmp_path):
-    script = f"import sys; sys.modules['{missing}'] = None; from lrbal._cli.main import main; sys.exit(main())"
+    script = f"import sys; sys.modules['{missing}'] = None; {MAIN}"
     status, out, err = finish(mpi(2, "-c", script, "reduce", "random", "--rank", 2, "--out", tmp_path), 30)
     assert (status, out, os.listdir(tmp_path)) == (2, "", [])
     assert err.count("lrbal: error") == 1 and missing in err

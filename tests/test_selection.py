@@ -81,7 +81,8 @@ def test_threads_pick_as_a_plain_loop_does(smooth, width, order, monkeypatch):
 
 def test_ties_go_to_the_lowest_index():
     assert distributed_pivots(np.tile(np.eye(3), (20_000, 1)), 3) == [0, 1, 2]
-    assert distributed_pivots(np.zeros((5, 2)), 4) == [0, 1, 2, 3]
+    for shape in ((5, 2), (2000, 2), (2000, 20)):
+        assert distributed_pivots(np.zeros(shape), 4) == [0, 1, 2, 3]
 
 
 @given(seeds, st.integers(2, 4))

@@ -96,6 +96,12 @@ def test_two_threads_balance_and_free_their_own_factors(kind, method, threads, l
     assert threading.active_count() == running
 
 
+def test_a_small_budget_keeps_to_one_factorisation(threads, lus):
+    A, B, C, _ = convection()
+    same_hsv(lrbal.balance(lrbal.System(A, B, C), 4, method="adi", memory=1e5).hsv, dense_hsv(A, B, C), 4)
+    assert {made for made, _ in lus} == {threading.get_ident()}
+
+
 @pytest.mark.parametrize("shifts", [(-1.0, -3.0), (-3.0, -1.0), (-1.0, -1.0)])
 def test_a_thread_that_fails_leaves_no_factor_open(shifts):
     A = sp.block_diag([convection()[0], [[1.0]]], "csr")
@@ -130,6 +136,10 @@ def test_threads_keep_to_the_limit_that_blas_has(monkeypatch):
     for limit in (1, 2):
         with threadpoolctl.threadpool_limits(limit), machine.one_thread():
             assert machine.threads(1) == limit
+    monkeypatch.setattr(machine, "_pools", lambda: SimpleNamespace(info=list))  # a BLAS that cannot be asked
+    assert machine.threads(1) == 4
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    assert machine.threads(1) == 3
 
 
 if WORLD.size % 2 == 0:
@@ -158,10 +168,10 @@ if WORLD.size % 2 == 0:
         def uneven(self, shift):
             if shift == -1:
                 raise Singular
-            time.sleep(1.5)
+            time.sleep(2.5)
             return factor(self, shift)
 
-        monkeypatch.setattr(comm, "_PATIENCE_SECONDS", 1.0)
+        monkeypatch.setattr(comm, "_PATIENCE_SECONDS", 2.0)
         monkeypatch.setattr(Pencil, "factor", uneven)
         with Dynamics(lrbal.System(convection()[0]), "petsc") as dynamics:
             with pytest.raises(Singular):

@@ -88,7 +88,8 @@ class Banded:
                 spread(fill, np.arange(X.shape[1]), 1)
             return Y
 
-        return solve_on_threads if n >= _WORTH_A_THREAD and machine.threads(neighbours) > 1 else solve
+        # SciPy's gbtrs holds the interpreter's lock, and changes the pivots while it works.
+        return solve_on_threads if width == 1 and n >= _WORTH_A_THREAD and machine.threads(neighbours) > 1 else solve
 
     def _couple(self, matrix: sp.csr_array, solve_block: _BlockSolve) -> Solve:
         layout, comm, width = self.layout, self.layout.comm, self.width

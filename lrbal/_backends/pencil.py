@@ -90,7 +90,8 @@ class Pencil:
         return self._factor(M.matrix, self._solvers_for(M.matrix), M.is_hermitian, alone=True)
 
     @cached_property
-    def memory(self) -> int:
+    def memory(self) -> float:
+        """Bytes over all ranks. A run with a budget lowers it."""
         return self.comm.memory()
 
     @cached_property

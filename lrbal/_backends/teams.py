@@ -4,9 +4,10 @@ A sparse direct solver gains little from more ranks, least of all in its triangu
 ranks and the odd ranks each hold the whole pencil, and each team factors and solves for a shift of its own.
 """
 
-from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -116,24 +117,27 @@ class Threads:
 
     def factor(self, shifts: Sequence[complex]) -> Factors:
         """Raises Singular."""
-        pending = self._helper.submit(self.pencil.factor, shifts[1])
         with ExitStack() as opened:
-            opened.callback(self._release, pending)
-            first = self._whole.factor(shifts[0])
-            opened.callback(first.close)
-            second = pending.result()
+
+            def here() -> Factor:
+                opened.callback((factor := self._whole.factor(shifts[0])).close)
+                return factor
+
+            def there() -> Factor:
+                opened.callback(self._on_helper, (factor := self.pencil.factor(shifts[1])).close)
+                return factor
+
+            factors = machine.at_once([here, there], self._helper)
             close = opened.pop_all().close
 
         def solve(rights: Sequence[Array], adjoint: bool) -> list[Array]:
-            solving = self._helper.submit(second.solve, rights[1], adjoint)
-            return [first.solve(rights[0], adjoint), solving.result()]
+            return machine.at_once([partial(F.solve, R, adjoint) for F, R in zip(factors, rights)], self._helper)
 
-        return Factors(solve, first.nbytes + second.nbytes, close)
+        return Factors(solve, sum(factor.nbytes for factor in factors), close)
 
     def close(self) -> None:
-        self._helper.submit(self.pencil.close).result()
+        self._on_helper(self.pencil.close)
         self._helper.shutdown()
 
-    def _release(self, pending: Future[Factor]) -> None:
-        if pending.exception() is None:
-            self._helper.submit(pending.result().close).result()
+    def _on_helper(self, task: Callable[[], None]) -> None:
+        self._helper.submit(task).result()

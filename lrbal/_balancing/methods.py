@@ -63,6 +63,8 @@ def opened(system: System, settings: Settings) -> Iterator[Dynamics]:
         raise InputError("the step, the horizon and the output modes belong to --method snapshots; add that.")
     with Dynamics(system, system._backend(settings.backend)) as dynamics:
         dynamics.certified = settings.assume_stable
+        if settings.memory:
+            dynamics.pencil.memory = min(dynamics.pencil.memory, settings.memory)
         yield dynamics
 
 

@@ -48,7 +48,7 @@ def main(argv: list[str] | None = None) -> int:
     if speaks:
         print(f"lrbal: {message}", file=sys.stderr, flush=True)
     elif comm is None:
-        time.sleep(2)  # the launcher ends all ranks when one fails, and rank 0 must get to speak
+        time.sleep(5)  # the launcher ends all ranks when one fails, and rank 0 must get to speak
     return status
 
 

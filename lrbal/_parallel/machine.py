@@ -5,16 +5,19 @@ import functools
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import threadpoolctl
 
 from lrbal._base import Array
+
+T = TypeVar("T")
 
 # spread(work, items, least) calls work on parts of the items at the same time, if each can have `least` of them.
 Spread = Callable[[Callable[[Array], None], Array, int], None]
@@ -55,8 +58,9 @@ def share_cores(neighbours: int) -> None:
 
 def threads(neighbours: int) -> int:
     """How many threads lrbal may run itself: as many as BLAS is allowed."""
-    allowed = _blas_threads.get() or min((pool["num_threads"] for pool in _pools().info()), default=_MOST_THREADS)
-    return min(_MOST_THREADS, cores(neighbours), allowed)
+    asked = [int(value) for name in THREAD_VARIABLES if (value := os.environ.get(name, "")).isdigit()]
+    allowed = _blas_threads.get() or min([pool["num_threads"] for pool in _pools().info()] or asked or [_MOST_THREADS])
+    return max(1, min(_MOST_THREADS, cores(neighbours), allowed))
 
 
 @contextmanager
@@ -79,14 +83,30 @@ def own_threads(neighbours: int) -> Iterator[Spread]:
     count = threads(neighbours)
 
     def spread(work: Callable[[Array], None], items: Array, least: int) -> None:
-        first, *others = np.array_split(items, max(1, min(count, len(items) // least)))
-        running = [helpers.submit(work, part) for part in others]
-        work(first)
-        for future in running:
-            future.result()
+        if (parts := min(count, len(items) // least)) < 2:
+            work(items)
+        else:
+            at_once([functools.partial(work, part) for part in np.array_split(items, parts)], helpers)
 
     with _pools().limit(limits=1), ThreadPoolExecutor(count) as helpers:
         yield spread
+
+
+def at_once(tasks: Sequence[Callable[[], T]], helpers: ThreadPoolExecutor) -> list[T]:
+    """Run the first task here and the others on `helpers`, with no BLAS threads. It ends only when all have."""
+
+    def helping(task: Callable[[], T]) -> T:
+        for pool in _pools().lib_controllers:  # MKL and OpenMP keep a limit for each thread
+            pool.set_num_threads(1)
+        return task()
+
+    with _pools().limit(limits=1):
+        running = [helpers.submit(helping, task) for task in tasks[1:]]
+        try:
+            first = tasks[0]()
+        finally:
+            wait(running)
+    return [first, *(future.result() for future in running)]
 
 
 @functools.cache

@@ -289,7 +289,7 @@ def _with_ends(blocks: Array) -> Array:
 
 def _radii(Y: Array) -> Array:
     """For each block, the largest distance of its rows from the chord between its first and its last."""
-    blocks = Y.reshape(-1, _BLOCK, Y.shape[1])
+    blocks = Y.reshape(len(Y) // _BLOCK, _BLOCK, Y.shape[1])
     gaps = _CHORD @ blocks[:, _ENDS]
     gaps -= blocks
     return np.sqrt(row_squares(gaps.reshape(Y.shape)).reshape(-1, _BLOCK).max(axis=1))
