@@ -19,7 +19,7 @@ from lrbal._parallel.comm import Comm
 from lrbal._parallel.layout import Layout
 
 _WIDEST = 8
-_WORTH_A_THREAD = 40_000  # rows on a rank
+_WORTH_A_THREAD = 200_000  # rows on a rank; shorter solves do not repay starting one
 
 # (X, adjoint, overwrite=False). It returns columns in Fortran order.
 _BlockSolve = Callable[..., Array]
