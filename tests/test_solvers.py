@@ -2,6 +2,7 @@
 
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
@@ -127,6 +128,17 @@ def test_banded_solves_on_threads(width, shift, threads, backend):
         close(whole(factor.solve(own)), la.solve(M, X), 1e-13)
         close(whole(factor.solve(own, True)), la.solve(M.conj().T, X), 1e-13)
     pencil.close()
+
+
+def test_blas_gets_its_threads_back_after_a_failure():
+    def counts():
+        return {pool["num_threads"] for pool in machine._pools().info()}
+
+    with threadpoolctl.threadpool_limits(2), ThreadPoolExecutor(1) as helpers:
+        assert machine.at_once([counts, counts], helpers) == [{1}, {1}]
+        with pytest.raises(ZeroDivisionError):
+            machine.at_once([lambda: 1 / 0, lambda: time.sleep(0.05)], helpers)
+        assert counts() == {2}
 
 
 def test_threads_keep_to_the_limit_that_blas_has(monkeypatch):

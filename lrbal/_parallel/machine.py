@@ -59,7 +59,8 @@ def share_cores(neighbours: int) -> None:
 def threads(neighbours: int) -> int:
     """How many threads lrbal may run itself: as many as BLAS is allowed."""
     asked = [int(value) for name in THREAD_VARIABLES if (value := os.environ.get(name, "")).isdigit()]
-    allowed = _blas_threads.get() or min([pool["num_threads"] for pool in _pools().info()] or asked or [_MOST_THREADS])
+    known = [pool["num_threads"] for pool in _pools().info() if pool["num_threads"]]
+    allowed = _blas_threads.get() or min(known or asked or [_MOST_THREADS])
     return max(1, min(_MOST_THREADS, cores(neighbours), allowed))
 
 
@@ -88,7 +89,7 @@ def own_threads(neighbours: int) -> Iterator[Spread]:
         else:
             at_once([functools.partial(work, part) for part in np.array_split(items, parts)], helpers)
 
-    with _pools().limit(limits=1), ThreadPoolExecutor(count) as helpers:
+    with _single_blas(), ThreadPoolExecutor(count) as helpers:
         yield spread
 
 
@@ -96,17 +97,29 @@ def at_once(tasks: Sequence[Callable[[], T]], helpers: ThreadPoolExecutor) -> li
     """Run the first task here and the others on `helpers`, with no BLAS threads. It ends only when all have."""
 
     def helping(task: Callable[[], T]) -> T:
-        for pool in _pools().lib_controllers:  # MKL and OpenMP keep a limit for each thread
-            pool.set_num_threads(1)
-        return task()
+        with _single_blas():  # MKL and OpenMP keep a limit for each thread
+            return task()
 
-    with _pools().limit(limits=1):
+    with _single_blas():
         running = [helpers.submit(helping, task) for task in tasks[1:]]
         try:
             first = tasks[0]()
         finally:
             wait(running)
     return [first, *(future.result() for future in running)]
+
+
+@contextmanager
+def _single_blas() -> Iterator[None]:
+    """threadpoolctl's own `limit` is too slow for a loop, as it describes every library first."""
+    wide = [(pool, count) for pool in _pools().lib_controllers if (count := pool.num_threads) != 1]
+    for pool, _ in wide:
+        pool.set_num_threads(1)
+    try:
+        yield
+    finally:
+        for pool, count in wide:
+            pool.set_num_threads(count)
 
 
 @functools.cache
