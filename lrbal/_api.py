@@ -277,6 +277,8 @@ def _place(source: Source, request: Request, rank: int | None, closed_loop: bool
         order = Order(rank)
     if isinstance(source, System):
         _require_candidates(record_of(source), request)
+    if isinstance(source, Balancing) and request.candidates == "states":
+        _require_states_as_candidates(record_of(source), request)
     if request.counts.adjoint and _has_no_dynamics(source):
         raise InputError(
             "samples do not show what an actuator would do; place sensors only, or give impulse responses."
@@ -306,6 +308,16 @@ def _require_candidates(model: Model, request: Request) -> None:
             require_available(KINDS[adjoint], request.counts[adjoint], size)
         if not adjoint and request.is_noisy:
             noise_levels(request.noise, reader.columns if reader and request.candidates == "io" else model.states)
+
+
+def _require_states_as_candidates(stored: Balanced, request: Request) -> None:
+    """A closed loop is designed for one set of candidates, and its balancing has no other."""
+    for side, count in zip(stored.sides, request.counts):
+        if count and side.candidates["states"].layout.size != side.layout.size:
+            raise InputError(
+                "this closed loop was not designed with the states as candidates; give the system itself, with "
+                "--closed-loop and --candidates states."
+            )
 
 
 def _balance(source: Source, order: Order, settings: Settings) -> Balanced:

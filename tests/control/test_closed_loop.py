@@ -108,6 +108,16 @@ def test_a_stored_controller_is_not_shown_as_the_plant(folder):
 
 
 @pytest.mark.plain
+def test_a_stored_controller_does_not_give_its_outputs_for_states():
+    system = lrbal.System(small_plant(8) - 2 * np.eye(8), np.eye(8)[:, :3], np.eye(8)[-3:])
+    among_outputs = lrbal.place(system, 2, 2, closed_loop=True).balancing
+    with pytest.raises(lrbal.InputError, match="not designed with the states"):
+        lrbal.place(among_outputs, 2, candidates="states")
+    first = lrbal.place(system, 2, 2, closed_loop=True, candidates="states")
+    assert lrbal.evaluate(first.balancing, [6, 7], candidates="states").sensors.tolist() == [6, 7]
+
+
+@pytest.mark.plain
 def test_a_closed_loop_keeps_the_mesh(folder):
     pyvista = pytest.importorskip("pyvista")
     on_root(lambda: pyvista.ImageData(dimensions=(4, 2, 1)).save(folder / "mesh.vti"))
