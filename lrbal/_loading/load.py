@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from lrbal._backends.pencil import ShiftedSolve
@@ -75,8 +74,6 @@ def load(
     files = {key: given.pop(key) for key in ("weights", "coords") if isinstance(given.get(key), str | os.PathLike)}
     files |= {} if mesh is None else {"mesh": mesh}
     loaded = _load(source, dict(names or {}), given, files, ranks)
-    if labels is not None and isinstance(loaded, System) and record_of(loaded).geometry.labels is None:
-        warn(f"the labels are left out, as there are {np.size(labels)} for {loaded.n} states; give one for each.")
     if not files or not isinstance(loaded, System):
         return loaded
     with ranks.together():
@@ -125,9 +122,15 @@ def _with_files(model: Model, files: dict[str, Any], given: dict[str, Any]) -> M
         model = model.amended(weights=weights.one_for_each(model.states, "weights"))
     if "coords" in files:
         coords, labels, _ = in_file(files["coords"], "table", "coords").read(model.states)
-        is_own_share = labels is not None and not model.structure and len(labels) != model.states.size
-        model = model.amended(coords=coords, labels=None if "labels" in given or is_own_share else labels)
+        model = model.amended(coords=coords)
+        if labels is not None and "labels" not in given and _names_the_states(model, len(labels)):
+            model = model.labelled(labels)
     return model
+
+
+def _names_the_states(model: Model, rows: int) -> bool:
+    """A table of coordinates may instead have a row for each node, output or input."""
+    return model.takes_labels(rows) if model.structure else rows == model.states.size
 
 
 def _stored_result(path: Path) -> Path | None:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from lrbal._backends.multigrid import Units
 from lrbal._backends.operators import Diagonal, Operator, Sparse, add
 from lrbal._backends.pencil import Pencil, ShiftedSolve, load_backend, usual_backend
-from lrbal._base import Array, FilePath, InputError, Matrix, require_positive
+from lrbal._base import Array, FilePath, InputError, Matrix, require_positive, warn
 from lrbal._io.in_file import require_one_for_each
 from lrbal._io.series.opening import open_mesh
 from lrbal._io.series.run import Field
@@ -117,7 +117,7 @@ class Model:
         coords: ArrayLike | None = None,
         labels: ArrayLike | None = None,
     ) -> "Model":
-        """With what is given replaced. Labels that are not one for each state are ignored."""
+        """With what is given replaced."""
         model = self
         if dt is not None or weights is not None or coords is not None:
             model = replace(model, gaussians=None)  # they belong to the model's own grid, in continuous time
@@ -130,12 +130,26 @@ class Model:
             model = replace(model, geometry=replace(model.geometry, weights=checked))
         if coords is not None:
             model = model.located(as_coords(coords, self.structure.M.rows.size if self.structure else self.states.size))
-        if labels is not None and self.structure and np.size(labels) == self.structure.M.rows.size:
-            labels = np.ravel(labels)[self.states.indices() % np.size(labels)]
-        if labels is not None and self.states.fits(len(names := np.asarray(labels, str))):
-            own = self.states.take(np.char.strip(names), "labels")
-            model = replace(model, geometry=replace(model.geometry, labels=own))
-        return model
+        return model if labels is None else model.labelled(labels)
+
+    def takes_labels(self, count: int) -> bool:
+        """Whether that is one for each state, or for each degree of freedom of a structure. Collective."""
+        return self._is_one_for_each_freedom(count) or self.states.fits(count)
+
+    def _is_one_for_each_freedom(self, count: int) -> bool:
+        return self.structure is not None and self.comm.all(count == self.structure.M.rows.size)
+
+    def labelled(self, labels: ArrayLike) -> "Model":
+        """Labels that do not fit are left out, with a warning."""
+        names = np.asarray(labels, str).ravel()
+        count = len(names)
+        if not self.takes_labels(count):
+            warn(f"the labels are left out, as there are {count} for {self.states.size} states; give one for each.")
+            return self
+        if self._is_one_for_each_freedom(count):
+            names = names[self.states.indices() % count]
+        own = self.states.take(np.char.strip(names), "labels")
+        return replace(self, geometry=replace(self.geometry, labels=own))
 
     def located(self, coords: Array) -> "Model":
         """With positions for the states; or for the outputs or the inputs, if there is a row for each of those."""

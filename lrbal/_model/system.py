@@ -128,10 +128,9 @@ class System(Facade[Model]):
         with ranks.together():
             matrices = {"M": M, "K": K, "D": D, "B": B, "C": C}
             model = second_order_model(matrices, damping_ratio, rayleigh, measure, rotations, ranks)
-            model = model.amended(coords=coords, labels=labels)
-            if labels is not None and model.geometry.labels is None:
+            if labels is not None and not model.takes_labels(np.size(labels)):
                 raise InputError(f"labels has {np.size(labels)} entries; give one for each degree of freedom.")
-            return show(cls, model)
+            return show(cls, model.amended(coords=coords, labels=labels))
 
     @property
     def n(self) -> int:

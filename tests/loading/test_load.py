@@ -97,3 +97,5 @@ def test_what_cannot_be_applied_is_not_dropped_in_silence():
         lrbal.load(system, B=np.ones(70))
     with pytest.warns(lrbal.AccuracyWarning, match="2 for 70 states"):
         lrbal.load(system, labels=["a", "b"])
+    with pytest.warns(lrbal.AccuracyWarning, match="2 for 70 states"):
+        lrbal.load(lrbal.System(-np.eye(70), labels=np.arange(70)), labels=["a", "b"])
