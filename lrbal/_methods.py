@@ -146,7 +146,7 @@ def _in_turn(task: Task, first: str) -> list[str]:
 def has_last_resort(dynamics: Dynamics) -> bool:
     """Whether the dense method can step in."""
     n = dynamics.layout.size
-    return n <= _LAST_RESORT_STATES and dynamics.comm.all(has_room(n, dynamics.dtype.itemsize))
+    return n <= _LAST_RESORT_STATES and has_room(n, dynamics.dtype.itemsize, dynamics.comm)
 
 
 def _widths(task: Task) -> Pair[int]:

@@ -162,8 +162,7 @@ def typical_rate(pencil: Pencil) -> float:
     x = pencil.layout.random(2, seed=8)
     a, e = tall.row_squares(pencil.A(x)), tall.row_squares(pencil.E(x))
     both = (a > 0) & (e > 0)
-    total, count = pencil.comm.sum(np.array([np.log(a[both] / e[both]).sum(), both.sum()]))
-    return float(np.exp(total / max(2 * count, 1)))
+    return tall.geometric_mean(np.sqrt(a[both] / e[both]), pencil.comm)
 
 
 def singular_pencil() -> InputError:

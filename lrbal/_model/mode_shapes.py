@@ -62,8 +62,7 @@ def low_shift(M: Sparse, K: Sparse) -> float:
 def _typical_square(M: Sparse, K: Sparse) -> float:
     m, k = (abs(matrix.matrix.diagonal(M.rows.start)) for matrix in (M, K))
     both = (m > 0) & (k > 0)
-    total, count = M.comm.sum(np.array([np.log(k[both] / m[both]).sum(), both.sum()]))
-    return float(np.exp(total / max(count, 1)))
+    return tall.geometric_mean(k[both] / m[both], M.comm)
 
 
 def all_shapes(M: Sparse, K: Sparse) -> Shapes:

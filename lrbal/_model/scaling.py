@@ -170,8 +170,7 @@ class Equilibration:
     def _rate(self, c: Array, r: Array) -> float:
         """The geometric mean of the sizes of the differential rows of A."""
         rows = r * self._equations * self._A(c * self._states)
-        total, count = self._comm.sum(np.array([np.log(rows[rows > 0]).sum(), np.count_nonzero(rows)]))
-        return float(np.exp(total / max(count, 1)))
+        return tall.geometric_mean(rows[rows > 0], self._comm)
 
     def _completed(self, c: Array, r: Array, always: bool = False) -> Scaling:
         """With the algebraic rows and columns of A as large as the others."""

@@ -138,6 +138,12 @@ def norm(X: Array, comm: Comm) -> float:
     return float(np.sqrt(comm.sum(np.vdot(flat, flat).real)))
 
 
+def geometric_mean(values: Array, comm: Comm) -> float:
+    """Of positive values over all ranks, or 1 if there are none."""
+    total, count = comm.sum(np.array([np.log(values).sum(), len(values)]))
+    return float(np.exp(total / max(count, 1)))
+
+
 def triangle(X: Array, comm: Comm, unit_rows: bool = False) -> Array:
     """R of X = QR, by merging the triangles of the chunks, and then of the ranks (TSQR)."""
 

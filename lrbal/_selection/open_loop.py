@@ -25,12 +25,10 @@ def place_in_open_loop(balanced: Balanced, request: Request) -> Placed:
     noisy = NoisySensors(balanced, request) if request.is_noisy else None
     choices = request.choose(balanced, exchange if request.refine else None, noisy.choose if noisy else None)
     places = each_side(lambda adjoint: choices[adjoint].places(balanced.scales, KINDS[adjoint]))
-    sensors, explained = places.direct, None
-    if noisy and noisy.estimator:
-        explained = Explained(noisy.estimator, noisy.one_more, True)
-    elif request.counts.direct and not balanced.closed_loop:
-        explained = _without_noise(balanced, request, choices)
+    sensors = places.direct
+    explained = Explained(noisy.estimator, noisy.one_more, True) if noisy and noisy.estimator else None
     if request.counts.direct and not balanced.closed_loop:
+        explained = explained or _without_noise(balanced, request, choices)
         mean = None if balanced.mean is None else balanced.states.fetch(balanced.mean, sensors.indices)
         error = interpolation_error(balanced, request.candidates, sensors.indices)
         sensors = replace(sensors, mean=mean, interpolation_error=error)

@@ -14,7 +14,7 @@ import numpy as np
 from lrbal._base import FilePath, InputError, log
 from lrbal._parallel.comm import Comm
 from lrbal._storage import archive
-from lrbal._storage.identity import Identity, is_same
+from lrbal._storage.identity import Identity
 
 State = tuple[dict[str, Any], dict[str, Any]]  # facts and arrays, as `archive.write` takes them
 
@@ -33,17 +33,16 @@ class Interrupted(KeyboardInterrupt):
 class Checkpoint:
     """A file in `folder` for each stage of the work. With no folder it does nothing. Collective."""
 
-    def __init__(self, folder: FilePath | None, comm: Comm, identity: Callable[[], Identity] | None = None) -> None:
+    def __init__(self, folder: FilePath | None, comm: Comm, identity: Callable[[], Identity] = Identity) -> None:
         self.folder, self.comm = None if folder is None else Path(folder), comm
         self._signal, self._prefix = 0, "stage"
         self._due = time.monotonic() + _SHORTEST_INTERVAL
         if self.folder is not None:
             archive.prepare_folder(self.folder, comm)
-            main, details = identity() if identity else ([], [])
-            self._identity = {"identity": main, "identity_details": details}
+            self._identity = identity()
             for name in comm.decide(lambda: sorted(path.name for path in Path(folder or "").glob("stage-*.h5"))):
                 with archive.read(self.folder / name, "checkpoint", comm) as stored:
-                    if not all(is_same(stored.facts.get(key, own), own) for key, own in self._identity.items()):
+                    if not self._identity.matches(stored.facts):
                         raise InputError(
                             f"{self.folder} holds the checkpoint of another system or other data; "
                             "choose another folder, or remove that one."
@@ -78,7 +77,7 @@ class Checkpoint:
     def save(self, stage: str, facts: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
         if self.folder is not None:
             start = time.monotonic()
-            facts = {**facts, **self._identity}
+            facts = {**facts, **self._identity.facts}
             archive.write(self.folder / f"{self._prefix}-{stage}.h5", "checkpoint", self.comm, facts, arrays)
             self._due = time.monotonic() + max(_SHORTEST_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - start))
 

@@ -3,6 +3,7 @@
 Another processor or library rounds the last digits of a model otherwise, so its entries are compared through sums.
 """
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +23,17 @@ _LOG_UNITS = 100  # keeps the logarithm of any scale near 1
 class Identity(NamedTuple):
     """What a checkpoint must share with the system or the data that resume from it."""
 
-    main: list[object]
-    details: list[object]  # which format 1 does not have
+    main: Sequence[object] = ()
+    details: Sequence[object] = ()  # which format 1 does not have
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """As a checkpoint stores it."""
+        return {"identity": self.main, "identity_details": self.details}
+
+    def matches(self, stored: Mapping[str, Any]) -> bool:
+        stored_details = stored.get("identity_details", self.details)
+        return _is_same(stored["identity"], self.main) and _is_same(stored_details, self.details)
 
 
 def fingerprint(M: Operator | None) -> dict[str, Any] | list[float] | None:
@@ -80,7 +90,7 @@ def _signed_sums(values: Array, hashes: Array) -> Array:
     return np.array([np.where(bit, values, -values).sum() for bit in bits])
 
 
-def is_same(stored: list[Any], current: list[Any]) -> bool:
+def _is_same(stored: Sequence[Any], current: Sequence[Any]) -> bool:
     return len(stored) == len(current) and all(map(_is_same_part, stored, current))
 
 

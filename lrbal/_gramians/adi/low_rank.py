@@ -44,7 +44,7 @@ def low_rank_gramians(task: Task) -> Gramians:
         try:
             return run.converge()
         except FoundUnstable:
-            run = _Run(task, None, run.relaxes)
+            run = _Run(task, None, run.iteration.relaxes)
         except _TooRough:
             log.info("ADI starts again, with tighter solves")
             run = _Run(task, None, relaxes=False)
@@ -60,7 +60,6 @@ def _keep(task: Task, factor: tall.Columns, block: Array) -> None:
 class _Run:
     def __init__(self, task: Task, stored: Archive | None, relaxes: bool) -> None:
         self.task, self.dynamics, layout = task, task.dynamics, task.dynamics.layout
-        self.relaxes = relaxes
         column_bytes = layout.comm.size * np.diff(layout.offsets).max() * self.dynamics.dtype.itemsize
         capacity = int(np.clip(_FACTOR_SHARE * task.settings.budget(layout.comm) / column_bytes, *_CAPACITIES))
         self.factors = each_side(lambda _: tall.Columns(layout.local, self.dynamics.dtype, capacity))
@@ -101,7 +100,7 @@ class _Run:
             if max(excess) <= 1:
                 frequencies = int(np.clip(self.iteration.factorisations // _FACTORISATIONS_A_CHECK, *_CHECKS))
                 mismatch = residual_error(task, gramians, reduction)
-                if mismatch and self.relaxes and dynamics.pencil.iterates:
+                if mismatch and self.iteration.relaxes and dynamics.pencil.iterates:
                     raise _TooRough
                 mismatch = mismatch or response_error(task, reduction, hsv, frequencies)
                 if mismatch is None:

@@ -45,13 +45,14 @@ def dense_bytes(n: int, itemsize: int) -> int:
     return _MATRICES * n**2 * itemsize
 
 
-def has_room(n: int, itemsize: int) -> bool:
-    return n <= LARGEST and dense_bytes(n, itemsize) <= machine.memory()
+def has_room(n: int, itemsize: int, comm: Comm) -> bool:
+    """On every rank. Collective."""
+    return n <= LARGEST and comm.all(dense_bytes(n, itemsize) <= machine.memory())
 
 
 def require_room(n: int, itemsize: int, comm: Comm) -> None:
     """Collective."""
-    if not comm.all(has_room(n, itemsize)):
+    if not has_room(n, itemsize, comm):
         raise InputError(
             f"the dense method would need about {gigabytes(dense_bytes(n, itemsize))} for {n} states, and takes "
             f"at most {LARGEST}; use --method auto."
