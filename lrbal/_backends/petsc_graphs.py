@@ -46,7 +46,7 @@ def _projected(M: Sparse, P: PETSc.Mat) -> Sparse:
     """Pᵀ M P."""
 
     def of_part(part: sp.csr_array) -> Sparse:
-        with owned(Space(M.rows, False).sparse(part)) as (mat,), owned(mat.PtAP(P)) as (coarse,):
+        with owned(Space(M.rows, False).sparse(part)) as (mat,), owned(mat.ptap(P)) as (coarse,):
             return _real(coarse, M.comm)
 
     real = of_part(M.matrix.real)
