@@ -61,6 +61,17 @@ def PETSc():
         PETSc.Options().delValue(key)
 
 
+@pytest.fixture
+def built_with(PETSc):
+    """Skips a test unless PETSc has one of these packages. The one that pip compiles has none."""
+
+    def require(*packages):
+        if not any(map(PETSc.Sys.hasExternalPackage, packages)):
+            pytest.skip(f"this PETSc has no {' or '.join(packages)}")
+
+    return require
+
+
 @pytest.fixture(scope="session")
 def mpi():
     """Starts Python on some ranks. Let only one of them print, since mpiexec mixes their output mid-line."""

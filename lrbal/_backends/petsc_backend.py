@@ -18,10 +18,11 @@ from lrbal._backends.factor import (
     Singular,
     Solve,
 )
+from lrbal._backends.gathered import Gathered
 from lrbal._backends.operators import Map, Operator, Sparse
 from lrbal._backends.petsc_graphs import coarsened, owners, partitioner  # noqa: F401  (part of the backend)
 from lrbal._backends.petsc_objects import COMPLEX_BUILD, PREFIX, Callback, Space, callback_errors, options_set, owned
-from lrbal._base import Array, ConvergenceError, InputError, log
+from lrbal._base import Array, ConvergenceError, log
 from lrbal._parallel.layout import Layout
 
 # Values of MUMPS's INFOG(1).
@@ -35,6 +36,7 @@ _DOUBLINGS, _DEFAULT_ROOM = 8, 20  # of MUMPS's spare workspace, which starts at
 _MINIMUM_FILL, _BEST_DISSECTION = 2, 7
 
 COARSENING = "GAMG"
+_USUAL = ("preonly", "lu", "mumps")
 _DIRECT_COST, _ITERATIVE_COST = 15.0, 2.0  # of setting up, in solves with one column
 _PRECONDITIONED_RESTART = 60  # of GMRES; a good preconditioner needs fewer iterations, and each holds a vector
 
@@ -55,8 +57,18 @@ def describe() -> dict[str, Any]:
     }
 
 
-def direct_solver(layout: Layout, is_heavy: bool) -> "SparseSolver":
+def direct_solver(layout: Layout, is_heavy: bool) -> "SparseSolver | Gathered":
+    if _asked_for() == _USUAL and not _parallel_package():
+        return Gathered(layout, is_heavy)
     return SparseSolver(layout, is_heavy)
+
+
+def _asked_for() -> tuple[str, str, str]:
+    """The types of KSP and PC, and the package that factors, by the user's options."""
+    options = PETSc.Options(PREFIX)
+    ksp = options.getString("ksp_type", "preonly")
+    pc = options.getString("pc_type", "lu" if ksp == "preonly" else "default")
+    return ksp, pc, options.getString("pc_factor_mat_solver_type", "mumps")
 
 
 class SparseSolver:
@@ -67,11 +79,8 @@ class SparseSolver:
 
     def __init__(self, layout: Layout, dissects: bool) -> None:
         self.layout, self._dissects = layout, dissects
-        options = PETSc.Options(PREFIX)
-        ksp = options.getString("ksp_type", "preonly")
-        pc = options.getString("pc_type", "lu" if ksp == "preonly" else "default")
-        package = options.getString("pc_factor_mat_solver_type", "mumps")
-        self._mumps = (ksp, pc, package) == ("preonly", "lu", "mumps") and PETSc.Sys.hasExternalPackage("mumps")
+        ksp, pc, package = _asked_for()
+        self._mumps = (ksp, pc, package) == _USUAL and PETSc.Sys.hasExternalPackage("mumps")
         self._direct = ksp == "preonly" and pc in ("lu", "cholesky")
         self.name = "MUMPS" if self._mumps else f"PETSc {ksp} with {pc}"
         self.cost = _DIRECT_COST if self._direct else _ITERATIVE_COST
@@ -211,7 +220,7 @@ def krylov(M: Operator, approximation: Sparse | Solve | None, direct: bool = Fal
                 P.conjugate()
             if direct or (approximation is not M and PETSc.Sys.hasExternalPackage("mumps")):
                 pc.setType("lu")
-                pc.setFactorSolverType(_direct_package(M.comm.size))
+                pc.setFactorSolverType(_parallel_package() or "petsc")
         mat = P if approximation is M else space.shell(lambda x: M(x, adjoint))
         with owned(mat, P if isinstance(approximation, Sparse) else mat) as operators:
             ksp.setOperators(*operators)
@@ -256,14 +265,9 @@ def _may_be_superlu_dist() -> bool:
     return asked or (PETSc.Sys.hasExternalPackage("superlu_dist") and not PETSc.Sys.hasExternalPackage("mumps"))
 
 
-def _direct_package(ranks: int) -> str:
-    found = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
-    if not found and ranks > 1 and not has_options():
-        raise InputError(
-            "this PETSc has neither MUMPS nor SuperLU_DIST. Use one that has, or choose an iterative "
-            "solver: -lrbal_ksp_type gmres -lrbal_pc_type gamg."
-        )
-    return found[0] if found else "petsc"
+def _parallel_package() -> str | None:
+    """The best direct solver for several ranks that this PETSc was built with."""
+    return next((name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)), None)
 
 
 def _diverged(ksp: PETSc.KSP, reason: int) -> ConvergenceError:

@@ -79,7 +79,8 @@ def test_multigrid_through_the_options(PETSc, data_is_complex):
 
 
 @pytest.mark.complex3
-def test_mumps_gets_more_workspace(PETSc, caplog):
+def test_mumps_gets_more_workspace(PETSc, built_with, caplog):
+    built_with("mumps")
     rng = np.random.default_rng(0)
     # A tiny diagonal delays pivots, which the analysis does not foresee.
     A = sp.csr_array(convection(60, 60)[0] + 4 * sp.eye_array(3600))
@@ -96,14 +97,16 @@ def test_mumps_gets_more_workspace(PETSc, caplog):
 
 
 @pytest.mark.complex3
-def test_mumps_out_of_memory_is_an_error_on_every_rank(PETSc):
+def test_mumps_out_of_memory_is_an_error_on_every_rank(PETSc, built_with):
+    built_with("mumps")
     PETSc.Options()["lrbal_mat_mumps_icntl_23"] = 1
     with pytest.raises(MemoryError, match="MUMPS ran out of memory"):
         lrbal.balance(lrbal.System(*convection(200, 200)[:3]), 2)
 
 
 @pytest.mark.skipif(WORLD.size > 1, reason="the fronts must be large, or MUMPS drops nothing")
-def test_a_factorisation_that_drops_entries_is_refined(PETSc, monkeypatch):
+def test_a_factorisation_that_drops_entries_is_refined(PETSc, built_with, monkeypatch):
+    built_with("mumps")
     line = sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(24, 24))
     B = np.random.default_rng(0).standard_normal((24**3, 1))
     system = lrbal.System(sp.kronsum(sp.kronsum(line, line), line), B, B.T)

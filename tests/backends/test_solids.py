@@ -120,9 +120,11 @@ def test_conjugate_gradients_tell_a_definite_matrix(margin, sign):
 
 
 @pytest.mark.parametrize("solver", ["SuperLU with nested dissection", "PARDISO", "MUMPS"])
-def test_a_saddle_point_is_dissected(solver, backend, monkeypatch):
+def test_a_saddle_point_is_dissected(solver, backend, monkeypatch, request):
     if (solver == "MUMPS") != (backend == "petsc"):
         pytest.skip("it belongs to the other backend")
+    if solver == "MUMPS":
+        request.getfixturevalue("built_with")("mumps")
     if solver == "PARDISO" and pardiso.library() is None:
         pytest.skip("mkl is not installed")
     A, E = stokes(7)

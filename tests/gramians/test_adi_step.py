@@ -40,7 +40,8 @@ if WORLD.size % 2 == 0:
     @pytest.mark.ranks
     @pytest.mark.parametrize("solver", ["SuperLU", "MUMPS"])
     @pytest.mark.parametrize("is_complex", [False, True])
-    def test_teams_take_a_step(is_complex, solver, PETSc):
+    def test_teams_take_a_step(is_complex, solver, PETSc, built_with):
+        built_with("mumps")
         if solver == "MUMPS":
             PETSc.Options()["lrbal_pc_factor_mat_solver_type"] = "mumps"
         A, B, _, E = convection(is_complex=is_complex, mass=True)

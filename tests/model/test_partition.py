@@ -27,7 +27,8 @@ def shuffled(is_complex=False, everywhere=False, comm=None):
 
 
 @pytest.mark.real3
-def test_the_halo_shrinks_and_noise_stays_the_same():
+def test_the_halo_shrinks_and_noise_stays_the_same(built_with):
+    built_with("parmetis", "ptscotch")
     model = record_of(shuffled())
     condensation = Condensation(model)
     assert condensation.model.A.ghosts() < 0.1 * model.A.ghosts()

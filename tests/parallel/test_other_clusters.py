@@ -4,10 +4,18 @@ import ctypes
 import os
 import signal
 
+import numpy as np
 import pytest
-from support import WORLD, convection, same_hsv
+import scipy.sparse as sp
+from support import WORLD, convection, dense_hsv, same_hsv
 
 import lrbal
+from lrbal._backends.factor import Singular
+from lrbal._backends.gathered import Gathered
+from lrbal._facade import record_of
+from lrbal._model.dynamics import Dynamics
+from lrbal._parallel.layout import Layout
+from lrbal._settings import Settings
 from lrbal._storage import archive, checkpoint
 
 pytestmark = pytest.mark.ranks
@@ -33,13 +41,39 @@ def test_a_signal_comes_back_from_a_library_that_took_it(folder):
         os.kill(os.getpid(), signal.SIGTERM)
 
 
-def test_superlu_dist_holds_several_factors(backend):
+@pytest.mark.real3
+@pytest.mark.parametrize(("method", "is_complex"), [("adi", False), ("matrix-free", True)])
+def test_a_petsc_without_a_parallel_direct_solver_factors_on_rank_0(method, is_complex, backend, monkeypatch):
+    if backend != "petsc":
+        pytest.skip("it stands in for a part of PETSc")
+    monkeypatch.setattr("lrbal._backends.petsc_backend._parallel_package", lambda: None)
+    monkeypatch.setattr("lrbal._backends.banded.Banded.if_narrow", lambda *_: None)
+    A, B, C, E = convection(is_complex=is_complex, mass=True)
+    system = lrbal.System(A, B, C, E=E)
+    with Dynamics(record_of(system), Settings(backend=backend)) as dynamics:
+        assert dynamics.pencil.solver == "SuperLU on rank 0"
+    same_hsv(lrbal.balance(system, 3, method=method, backend=backend).hsv, dense_hsv(A, B, C, E), 3)
+
+
+@pytest.mark.plain
+@pytest.mark.real3
+def test_every_rank_learns_what_rank_0_finds_in_a_factorisation():
+    layout = Layout.even(5, WORLD)
+
+    def factor(diagonal):
+        return Gathered(layout, False).factor(sp.diags_array(diagonal, format="csr")[layout.mine], True)
+
+    assert [factor(np.arange(1.0, 6) - shift).sign() for shift in (0, 2.5, 9)] == [1, 0, -1]
+    with pytest.raises(Singular):
+        factor(np.arange(5.0))
+
+
+def test_superlu_dist_holds_several_factors(backend, request):
     if backend != "petsc":
         pytest.skip("it is part of PETSc")
+    request.getfixturevalue("built_with")("superlu_dist")
     from petsc4py import PETSc
 
-    if not PETSc.Sys.hasExternalPackage("superlu_dist"):
-        pytest.skip("this PETSc has no SuperLU_DIST")
     system = lrbal.System(*convection(20, 15)[:3])
     expected = lrbal.balance(system, 3, method="dense")
     PETSc.Options()["lrbal_pc_factor_mat_solver_type"] = "superlu_dist"
