@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from lrbal._backends.factor import Singular
+from lrbal._backends.factor import KRYLOV_TOLERANCE, Singular
 from lrbal._backends.teams import can_split
 from lrbal._base import EPS, Array
 from lrbal._gramians.adi import shifts, stability
@@ -181,7 +181,8 @@ class Iteration:
         groups = [[residual for residual in residuals if residual.adjoint == adjoint] for adjoint in SIDES]
         for group in [residuals] if step.is_hermitian else filter(None, groups):
             blocks = [residual.R for residual in group]
-            tolerance = min(residual.tolerance(self._slack, self.relaxes) for residual in group)
+            tolerance = min(residual.tolerance(self._slack) for residual in group)
+            tolerance = tolerance if self.relaxes else KRYLOV_TOLERANCE
             solved = step.solve(np.hstack(blocks) if len(blocks) > 1 else blocks[0], group[0].adjoint, tolerance)
             start = 0
             for residual in group:

@@ -44,13 +44,11 @@ class Residual:
         """Whether it has no goal, and so no say in the shifts."""
         return self.goal == np.inf
 
-    def tolerance(self, slack: float, relaxes: bool) -> float:
+    def tolerance(self, slack: float) -> float:
         """For its next solve, if that is iterative: the share `slack` of the goal, or what keeps the gramian exact.
 
         A solve's error enters the Lyapunov equation times the residual (Kürschner and Freitag 2020).
         """
-        if not relaxes:
-            return KRYLOV_TOLERANCE
         shrunk = self.size / self._peak if self.size else 1
         exact = KRYLOV_TOLERANCE / max(shrunk**2, KRYLOV_TOLERANCE)
         return min(max(exact, slack / max(self.excess, 1)), _LOOSEST)
