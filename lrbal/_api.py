@@ -277,7 +277,7 @@ def _place(source: Source, request: Request, rank: int | None, closed_loop: bool
         order = Order(rank)
     if isinstance(source, System):
         _require_candidates(record_of(source), request)
-    if isinstance(source, Balancing) and request.candidates == "states":
+    if isinstance(source, Balancing) and record_of(source).closed_loop and request.candidates == "states":
         _require_states_as_candidates(record_of(source), request)
     if request.counts.adjoint and _has_no_dynamics(source):
         raise InputError(

@@ -149,3 +149,16 @@ def test_threads_share_the_rows_of_long_snapshots(is_complex, monkeypatch):
     X[20, 80] = np.inf
     with pytest.raises(lrbal.InputError, match="step 13 contains NaN or infinity"):
         lrbal.balance(lrbal.Samples([X[:7], X[7:]]), 4)
+
+
+@pytest.mark.plain
+def test_a_balancing_without_adjoint_runs_places_as_its_data_do():
+    decay = np.exp(-np.outer(0.02 * np.arange(800), [1, 2, 3]))
+    data = lrbal.Snapshots([decay, decay * [1, -1, 2]], step=0.02)
+    with pytest.warns(lrbal.AccuracyWarning, match="without adjoint runs"):
+        found = lrbal.place(lrbal.balance(data, 2), 1, 1, candidates="states")
+        expected = lrbal.place(data, 1, 1, candidates="states")
+    assert (found.sensors.tolist(), found.actuators.tolist()) == (
+        expected.sensors.tolist(),
+        expected.actuators.tolist(),
+    )
