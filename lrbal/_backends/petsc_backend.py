@@ -262,7 +262,7 @@ def krylov(M: Operator, approximation: Sparse | Solve | None, direct: bool = Fal
 
 def _may_be_superlu_dist() -> bool:
     asked = any(value == "superlu_dist" for value in PETSc.Options().getAll().values())
-    return asked or (PETSc.Sys.hasExternalPackage("superlu_dist") and not PETSc.Sys.hasExternalPackage("mumps"))
+    return asked or _parallel_package() == "superlu_dist"
 
 
 def _parallel_package() -> str | None:

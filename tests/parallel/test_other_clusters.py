@@ -43,16 +43,14 @@ def test_a_signal_comes_back_from_a_library_that_took_it(folder):
 
 @pytest.mark.real3
 @pytest.mark.parametrize(("method", "is_complex"), [("adi", False), ("matrix-free", True)])
-def test_a_petsc_without_a_parallel_direct_solver_factors_on_rank_0(method, is_complex, backend, monkeypatch):
-    if backend != "petsc":
-        pytest.skip("it stands in for a part of PETSc")
+def test_a_petsc_without_a_parallel_direct_solver_factors_on_rank_0(method, is_complex, PETSc, monkeypatch):
     monkeypatch.setattr("lrbal._backends.petsc_backend._parallel_package", lambda: None)
     monkeypatch.setattr("lrbal._backends.banded.Banded.if_narrow", lambda *_: None)
     A, B, C, E = convection(is_complex=is_complex, mass=True)
     system = lrbal.System(A, B, C, E=E)
-    with Dynamics(record_of(system), Settings(backend=backend)) as dynamics:
+    with Dynamics(record_of(system), Settings(backend="petsc")) as dynamics:
         assert dynamics.pencil.solver == "SuperLU on rank 0"
-    same_hsv(lrbal.balance(system, 3, method=method, backend=backend).hsv, dense_hsv(A, B, C, E), 3)
+    same_hsv(lrbal.balance(system, 3, method=method, backend="petsc").hsv, dense_hsv(A, B, C, E), 3)
 
 
 @pytest.mark.plain
@@ -68,17 +66,10 @@ def test_every_rank_learns_what_rank_0_finds_in_a_factorisation():
         factor(np.arange(5.0))
 
 
-def test_superlu_dist_holds_several_factors(backend, request):
-    if backend != "petsc":
-        pytest.skip("it is part of PETSc")
-    request.getfixturevalue("built_with")("superlu_dist")
-    from petsc4py import PETSc
-
+def test_superlu_dist_holds_several_factors(PETSc, built_with):
+    built_with("superlu_dist")
     system = lrbal.System(*convection(20, 15)[:3])
     expected = lrbal.balance(system, 3, method="dense")
     PETSc.Options()["lrbal_pc_factor_mat_solver_type"] = "superlu_dist"
-    try:
-        for method in ("adi", "matrix-free"):
-            same_hsv(lrbal.balance(system, 3, method=method, backend=backend).hsv, expected.hsv, 3)
-    finally:
-        PETSc.Options().delValue("lrbal_pc_factor_mat_solver_type")
+    for method in ("adi", "matrix-free"):
+        same_hsv(lrbal.balance(system, 3, method=method, backend="petsc").hsv, expected.hsv, 3)
