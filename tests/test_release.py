@@ -1,4 +1,4 @@
-"""What lrbal 0.1.0 offered, as literals. Later versions may add to it, but nothing here may change or go."""
+"""What release 923b405 offered, as literals. Later versions may add to it, but nothing here may change or go."""
 
 import inspect
 import json
