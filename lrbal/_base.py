@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from scipy.sparse import sparray, spmatrix
     from scipy.sparse.linalg import LinearOperator
 
-VERSION = "0.1.0"
+VERSION = "0.3.0"
 
 Array = NDArray[Any]
 FilePath: TypeAlias = str | os.PathLike[str]

@@ -82,7 +82,7 @@ def snapshots():
     return lrbal.Snapshots(direct, adjoint, dt=0.5, coords=np.arange(12) / 4)
 
 
-# The folders of result-1. Each is `save(place(source(), **request), folder, request)` by lrbal 0.1.0, which is
+# The folders of result-1. Each is `save(place(source(), **request), folder, request)` by 923b405, which is
 # what `--out` writes, without summary.png.
 RESULTS = {
     "open-loop": (open_loop, {"sensors": 3, "actuators": 2, "rank": 4, "candidates": "states", "method": "adi"}),

@@ -1,4 +1,4 @@
-"""The folders that lrbal 0.1.0 wrote still open whole."""
+"""The folders that release 923b405 wrote still open whole."""
 
 import csv
 import json
