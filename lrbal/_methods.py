@@ -11,11 +11,13 @@ from lrbal._balancing.whole_gramian import of_model
 from lrbal._base import Array, ConvergenceError, InputError, log
 from lrbal._gramians.adi.low_rank import low_rank_gramians
 from lrbal._gramians.dense.full_factors import dense_bytes, dense_gramians, has_room, require_room
-from lrbal._gramians.factors import Gramians
+from lrbal._gramians.factors import Gramians, Solution
 from lrbal._gramians.projection.leading_modes import projected_gramians
 from lrbal._gramians.task import Effort, Task, Unsettled, dense_seconds
+from lrbal._model.condensation import Condensation
 from lrbal._model.dynamics import Dynamics
 from lrbal._model.forcing import Forcing
+from lrbal._model.opened import Opened
 from lrbal._model.record import Model
 from lrbal._pair import SIDES, Pair, each_side
 from lrbal._settings import SIGN_ADVICE, Band, Order, Settings
@@ -33,13 +35,13 @@ _SOLVERS_HELD, _USUAL_COLUMNS = 3, 400  # at the peak of an iterative method: sh
 _MOST_HANDED_ON = 200  # modes of ADI that the projection starts from
 
 
-def _by_adi(task: Task) -> Gramians:
+def _by_adi(task: Task) -> Solution:
     """ADI covers all frequencies. For a band, the projection goes on from its modes."""
-    found = low_rank_gramians(task)
+    dynamics, found = solution = low_rank_gramians(task)
     if task.band is None:
-        return found
+        return solution
     modes = each_side(lambda adjoint: found.modes(min(len(found.hsv), _MOST_HANDED_ON), adjoint))
-    return projected_gramians(replace(task, start=modes))
+    return projected_gramians(replace(task.on(dynamics), start=modes))
 
 
 _METHODS = {
@@ -50,13 +52,13 @@ _METHODS = {
 }
 
 
-def opened(model: Model, settings: Settings, modes: Projected | None = None, takes_marginal: bool = False) -> Dynamics:
+def opened(model: Model, settings: Settings, modes: Projected | None = None, takes_marginal: bool = False) -> Opened:
     """A context manager. What cannot work is refused before anything is factored."""
     if settings.method != "snapshots" and settings.shapes_a_simulation:
         raise InputError("the step, the horizon and the output modes belong to --method snapshots; add that.")
     if settings.method == "dense" and modes is None:
         require_room(model.states.size, model.dtype.itemsize, model.comm)
-    return Dynamics(model, settings, None if modes is None else modes.step, takes_marginal)
+    return Opened(Condensation(model, None if modes is None else modes.step), settings, takes_marginal)
 
 
 def needed_modes(model: Model, order: Order, settings: Settings) -> Projected | None:
@@ -68,18 +70,18 @@ def needed_modes(model: Model, order: Order, settings: Settings) -> Projected | 
 
 def _all_hsvs(small: Model, band: Band | None) -> Array:
     settings = Settings("dense", "scipy", band=band)
-    with Dynamics(small, settings) as dynamics:
-        task = Task(dynamics, dynamics.ports.forcings, Order(1), settings, Checkpoint(None, small.comm))
-        return gramians(task, "dense")[0].hsv
+    with opened(small, settings) as system:
+        task = Task(system.dynamics, system.ports.forcings, Order(1), settings, Checkpoint(None, small.comm))
+        return gramians(task, "dense")[0].gramians.hsv
 
 
-def choose(dynamics: Dynamics, settings: Settings) -> str:
+def choose(system: Opened, settings: Settings) -> str:
     """What `auto` starts with."""
     if settings.method != "auto":
         return settings.method
-    if dynamics.layout.size <= _DENSE_STATES:
+    if system.model.states.size <= _DENSE_STATES:
         return "dense"
-    return iterative(dynamics.ports.forcings, settings.band)
+    return iterative(system.ports.forcings, settings.band)
 
 
 def expected_memory(dynamics: Dynamics, method: str) -> int:
@@ -95,7 +97,7 @@ def iterative(forcings: Pair[Forcing], band: Band | None = None) -> str:
     return "adi" if band is None and all(forcing.narrow for forcing in forcings) else "matrix-free"
 
 
-def gramians(task: Task, first: str) -> tuple[Gramians, str]:
+def gramians(task: Task, first: str) -> tuple[Solution, str]:
     """By the method `first`; with `auto`, by another if that gives up. Also says which gave the result.
 
     Here the task's forcings, and the gramians, are in the user's units.
@@ -114,18 +116,19 @@ def gramians(task: Task, first: str) -> tuple[Gramians, str]:
         log.info("balancing %d states by the %s method, with %s", dynamics.layout.size, method, dynamics.pencil.solver)
         patience = max(_PATIENCE * dense_seconds(dynamics.layout.size, dynamics.dtype), _LEAST_PATIENCE)
         try:
-            found = _METHODS[method](replace(task, effort=Effort(patience if "dense" in waiting else np.inf)))
+            solution = _METHODS[method](replace(task, effort=Effort(patience if "dense" in waiting else np.inf)))
         except Unsettled as failure:
             log.info("the %s method gives %s: %s", method, f"way to {waiting[0]}" if waiting else "up", failure)
             failures.append(failure.with_traceback(None))  # which would hold the method's arrays
             task = replace(task, start=failure.factors)
             continue
+        found = solution.gramians
         for adjoint in SIDES:
             dynamics.scaling.restore(found.factors[adjoint], adjoint)
         if found.discarded is not None:
             dynamics.scaling.restore(found.discarded, False)
-        return found, method
-    if dynamics.has_wrong_sign():
+        return solution, method
+    if dynamics.spectrum.has_wrong_sign():
         raise InputError(f"the system has too many unstable modes to split off. {SIGN_ADVICE}")
     raise ConvergenceError(str(failures[-1]))
 
@@ -160,12 +163,12 @@ def balance_model(model: Model, order: Order, settings: Settings) -> Balanced:
     if modes is not None:
         return _balance_on_modes(model, modes, order, settings)
     checkpoint = Checkpoint(settings.checkpoint, model.comm, model.identity)
-    with checkpoint.catching_signals(), opened(model, settings) as dynamics:
-        if dynamics.condensation.changes_gramians:
+    with checkpoint.catching_signals(), opened(model, settings) as system:
+        if system.condensation.changes_gramians:
             checkpoint.named("condensed")
-        task = Task(dynamics, dynamics.ports.forcings, order, settings, checkpoint)
-        found, method = gramians(task, choose(dynamics, settings))
-        result = balanced(dynamics, found, order, method)
+        task = Task(system.dynamics, system.ports.forcings, order, settings, checkpoint)
+        (dynamics, found), method = gramians(task, choose(system, settings))
+        result = balanced(system, dynamics, found, order, method)
     return _with_whole_gramian(result, found, model, settings, None)
 
 
@@ -179,12 +182,12 @@ def _with_whole_gramian(
 
 def _balance_on_modes(model: Model, modes: Projected, order: Order, settings: Settings) -> Balanced:
     """With no checkpoint: the small system is quick, and its basis is another on other ranks."""
-    with opened(model, settings, modes) as dynamics:
-        task = Task(dynamics, dynamics.ports.forcings, order, settings, Checkpoint(None, model.comm))
-        found, method = gramians(task, "dense" if settings.method == "auto" else settings.method)
+    with opened(model, settings, modes) as system:
+        task = Task(system.dynamics, system.ports.forcings, order, settings, Checkpoint(None, model.comm))
+        (dynamics, found), method = gramians(task, "dense" if settings.method == "auto" else settings.method)
         if modes.reliable is not None:
             found, method = replace(found, hsv=found.hsv[: modes.reliable], complete=False), "modal"
-        result = balanced(dynamics, found, order, method)
+        result = balanced(system, dynamics, found, order, method)
     result = _with_whole_gramian(result, found, model, settings, modes)
     assert model.structure is not None
     if settings.band and model.structure.measure == "acceleration" and not model.structure.shift:

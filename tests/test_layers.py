@@ -5,7 +5,7 @@ import re
 
 from support import ROOT
 
-LAYERS = """_base _progress _pair _facade _parallel _settings _backends _storage _io _model _gramians _balancing
+LAYERS = """_base _tuning _progress _pair _facade _parallel _settings _backends _storage _io _model _gramians _balancing
 _snapshots _selection _vibration _methods _control models _results _loading _api __init__ _cli __main__"""
 
 

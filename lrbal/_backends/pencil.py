@@ -66,7 +66,7 @@ class Pencil:
         copy_of: "Pencil | None" = None,
     ) -> None:
         self.A, self.E, self.layout, self.comm = A, E, A.rows, A.comm
-        self._backend = load_backend(backend)
+        self.backend, self._backend = backend, load_backend(backend)
         self._user_solve, self._preconditioner = solve, preconditioner
         self._budget, self._tolerant, self._unscaled = budget, tolerant, unscaled
         self._direct = copy_of is not None

@@ -38,9 +38,30 @@ def can_split(pencil: Pencil) -> bool:
     return nbytes < _OF_MEMORY * pencil.memory
 
 
-def split(pencil: Pencil) -> "Teams | Threads":
-    """Needs `can_split`. Collective."""
-    return Teams(pencil) if pencil.comm.size > 1 else Threads(pencil)
+class Sharing:
+    """Factors for one shift on all ranks, or for two on teams, which are formed when first needed. Collective."""
+
+    def __init__(self, whole: Pencil) -> None:
+        self._whole = whole
+        self._teams: Teams | Threads | None = None
+
+    @property
+    def pencil(self) -> Pencil:
+        """That of this rank's team, once there is one."""
+        return self._whole if self._teams is None else self._teams.pencil
+
+    def factor(self, shifts: Sequence[complex]) -> Factors:
+        """Two shifts need `can_split`. Raises Singular."""
+        if len(shifts) == 1:
+            return Factors.of(self._whole.factor(shifts[0]))
+        self._whole.forget_analysis()
+        if self._teams is None:
+            self._teams = Teams(self._whole) if self._whole.comm.size > 1 else Threads(self._whole)
+        return self._teams.factor(shifts)
+
+    def close(self) -> None:
+        if self._teams is not None:
+            self._teams.close()
 
 
 def _suits_threads(pencil: Pencil) -> bool:

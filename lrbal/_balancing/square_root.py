@@ -10,6 +10,7 @@ from lrbal._base import Array
 from lrbal._gramians.factors import Gramians
 from lrbal._model.dynamics import Dynamics
 from lrbal._model.forcing import Forcing
+from lrbal._model.opened import Opened
 from lrbal._pair import Pair, each_side
 from lrbal._parallel import tall
 from lrbal._parallel.layout import Layout
@@ -77,59 +78,59 @@ def mirrored_balancing(A: Array, E: Array, grams: Pair[Array]) -> tuple[Pair[Arr
     return Pair(Z @ Vh.conj().T / np.sqrt(scales), L @ U / np.sqrt(scales)), scales
 
 
-def balanced(dynamics: Dynamics, gramians: Gramians, order: Order, method: str) -> Balanced:
+def balanced(system: Opened, dynamics: Dynamics, gramians: Gramians, order: Order, method: str) -> Balanced:
     """Uses up the factors of `gramians`. Collective."""
     unstable = len(dynamics.unstable)
     count = order.kept(gramians.hsv, unstable, gramians.complete)
-    modes, scales = balanced_modes(dynamics, dynamics.ports.forcings, gramians, count)
-    coords, output = dynamics.model.reader_coords(), _output(dynamics, gramians)
+    modes, scales = balanced_modes(dynamics, system.ports.forcings, gramians, count)
+    coords, output = dynamics.model.reader_coords(), None if unstable else _output(system, gramians)
 
     def side(adjoint: bool) -> Side:
         factor = gramians.factors[adjoint]
         if unstable:
             factor = np.hstack([modes[adjoint][:, :unstable] * np.sqrt(scales[:unstable]), factor])
         discarded = None if adjoint else gramians.discarded
-        return _side(dynamics, modes[adjoint], factor, discarded, coords[adjoint], adjoint)
+        return _side(system, modes[adjoint], factor, discarded, coords[adjoint], adjoint)
 
     return Balanced(
         hsv=gramians.hsv,
         unstable=dynamics.unstable.eigenvalues,
         error_bound=float(2 * gramians.hsv[count:].sum()) if gramians.complete else None,
         method=method,
-        backend=dynamics.backend,
+        backend=dynamics.pencil.backend,
         A=tall.inner(modes.adjoint, dynamics.model.A(modes.direct), dynamics.comm),
-        D=dynamics.feedthrough(),
+        D=system.feedthrough(),
         dt=dynamics.model.dt,
         scales=scales,
         sides=each_side(side),
         history=gramians.history,
-        on_mesh=dynamics.condensation.original.geometry.on_mesh,
-        outline=dynamics.condensation.original.geometry.outline,
+        on_mesh=system.condensation.original.geometry.on_mesh,
+        outline=system.condensation.original.geometry.outline,
         output=output,
     )
 
 
-def _output(dynamics: Dynamics, gramians: Gramians) -> Output | None:
-    if dynamics.unstable or not (gramians.is_whole or gramians.discarded is not None):
+def _output(system: Opened, gramians: Gramians) -> Output | None:
+    if not (gramians.is_whole or gramians.discarded is not None):
         return None
-    T, comm = dynamics.ports.forcings.adjoint, dynamics.comm
+    T, comm = system.ports.forcings.adjoint, system.model.comm
     discarded = 0 if gramians.discarded is None else np.sum(T.lengths(gramians.discarded, comm) ** 2)
     return Output(T.projected(gramians.factors.direct, comm), float(discarded))
 
 
 def _side(
-    dynamics: Dynamics, modes: Array, factor: Array, discarded: Array | None, coords: Array | None, adjoint: bool
+    system: Opened, modes: Array, factor: Array, discarded: Array | None, coords: Array | None, adjoint: bool
 ) -> Side:
     """Sensors read the direct modes through C, and actuators the adjoint ones through B*. Uses up `factor`."""
-    condensation = dynamics.condensation
+    condensation = system.condensation
     geometry, layout = condensation.original.geometry, condensation.original.states
-    reader, points = condensation.readers[adjoint], dynamics.ports.point_readers[adjoint]
+    reader, points = condensation.readers[adjoint], system.ports.point_readers[adjoint]
     io = None if reader is None else Candidates(reader.columns, reader(modes, True), reader(factor, True), coords)
     for start in range(0, factor.shape[1], _BLOCK):  # in place, as the factor is the largest array of the run
         block = factor[:, start : start + _BLOCK]
         block[:] = points(block, True)
     at_points = points(modes, True)
-    field = dynamics.model.geometry.weigh(at_points) if adjoint and io is None else at_points
+    field = system.model.geometry.weigh(at_points) if adjoint and io is None else at_points
     at_points, field, modes, factor = (condensation.lift(X, adjoint) for X in (at_points, field, modes, factor))
     if io is None and (structure := condensation.original.structure) and geometry.weights is None:
         field = field * structure.usual_places[adjoint][:, None]

@@ -14,8 +14,9 @@ import scipy.linalg as la
 from lrbal._backends.operators import Map, Operator
 from lrbal._base import Array
 from lrbal._gramians.adi.gramian_map import GramianMap
-from lrbal._model.dynamics import Dynamics
+from lrbal._model.condensation import Condensation
 from lrbal._model.modal import OnShapes
+from lrbal._model.opened import Opened
 from lrbal._model.record import Model
 from lrbal._parallel import tall
 from lrbal._settings import Settings
@@ -93,9 +94,10 @@ def _inverse_root(gram: Array, lengths: Array) -> Array:
 @contextmanager
 def of_model(model: Model, settings: Settings, on_shapes: OnShapes | None) -> Iterator[WholeGramian]:
     """For a stable system."""
-    with Dynamics(model, settings, on_shapes) as dynamics:
-        scaling, condensation, layout = dynamics.scaling, dynamics.condensation, dynamics.layout
-        forcing = dynamics.ports.forcings.direct.in_units(scaling, False)
+    with Opened(Condensation(model, on_shapes), settings) as system:
+        dynamics = system.dynamics
+        scaling, condensation, layout = dynamics.scaling, system.condensation, dynamics.layout
+        forcing = system.ports.forcings.direct.in_units(scaling, False)
         P = GramianMap(dynamics, forcing, settings)
 
         def times(Y: Array) -> Array:
@@ -109,7 +111,7 @@ def of_model(model: Model, settings: Settings, on_shapes: OnShapes | None) -> It
                 inputs = forcing.noise(count, 49, dynamics.dtype) / np.sqrt(count)
             P.respond(inputs, lambda block: visit(scaling.from_state(block, False)))
 
-        points = condensation.reader(dynamics.ports.point_readers.direct, False)
+        points = condensation.reader(system.ports.point_readers.direct, False)
         readers = {"states": points, "io": condensation.readers.direct or points}
-        yield WholeGramian(readers, dynamics.ports.forcings.adjoint.gram, times, blocks)
+        yield WholeGramian(readers, system.ports.forcings.adjoint.gram, times, blocks)
         P.close()

@@ -87,9 +87,9 @@ def info(args: Namespace, comm: Comm) -> Facts:
     settings = replace(Settings(**_options(args)), band=Band.checked(args.band))
     model = record_of(source)
     on_modes = modal_method(model, settings) if settings.method == "auto" else None
-    with _methods.opened(model, settings) as dynamics:
-        condensation, choice = dynamics.condensation, dynamics.pencil.choice
-        method = on_modes or _methods.choose(dynamics, settings)
+    with _methods.opened(model, settings) as system:
+        dynamics, condensation, choice = system.dynamics, system.condensation, system.dynamics.pencil.choice
+        method = on_modes or _methods.choose(system, settings)
         inputs, outputs = model.drivers.map(lambda port: None if port is None else port.columns.size)
         return {
             "states": source.n,
@@ -107,7 +107,7 @@ def info(args: Namespace, comm: Comm) -> Facts:
             "weights": model.geometry.weights is not None,
             "dimensions": None if source.coords is None else source.coords.shape[1],
             "method": method,
-            "backend": dynamics.backend,
+            "backend": dynamics.pencil.backend,
             "solver": dynamics.pencil.solver,
             "solver_memory": choice and int(choice.nbytes),
             "expected_memory": _methods.expected_memory(dynamics, method),

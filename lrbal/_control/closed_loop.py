@@ -34,10 +34,10 @@ def place_in_closed_loop(model: Model, request: Request, order: Order, lqg: LQG,
     threaded = settings.method == "dense" and model.states.size > _WORTH_THREADS
     threads = nullcontext() if threaded else machine.one_thread()
     request = replace(request, separate=request.separate and all(request.counts))
-    with checkpoint.catching_signals(), threads, _methods.opened(model, settings, modes, True) as dynamics:
-        problem = Problem(dynamics, lqg, request.candidates, request.counts.map(bool), settings, checkpoint)
+    with checkpoint.catching_signals(), threads, _methods.opened(model, settings, modes, True) as system:
+        problem = Problem(system, lqg, request.candidates, request.counts.map(bool), settings, checkpoint)
         design = settled_design(problem, order)
-        balanced, unstable = design.balanced, dynamics.unstable.eigenvalues
+        balanced, unstable = design.balanced, problem.dynamics.unstable.eigenvalues
         if problem.dense:
             unstable = problem.comm.decide(lambda: unstable_eigenvalues(design.reduction.plant.A, model.dt))
         pivots = other = Proposal(request.choose(balanced, None))

@@ -152,7 +152,7 @@ def _agree(problem: Problem, rows: Pair[Array], fine: _Basis, coarse: _Basis) ->
 
 def _lifted(problem: Problem, reduction: ReducedPlant, rows: Pair[Array], basis: _Basis) -> Balanced:
     """In the full plant's states, and among its candidates."""
-    small, condensation = basis.balanced, problem.dynamics.condensation
+    small, condensation = basis.balanced, problem.system.condensation
 
     def among(adjoint: bool) -> Candidates:
         if not problem.placed[adjoint]:
@@ -180,7 +180,7 @@ def _lifted(problem: Problem, reduction: ReducedPlant, rows: Pair[Array], basis:
         small,
         error_bound=small.error_bound if reduction.exact else None,
         method=problem.subspace.method,
-        backend=problem.dynamics.backend,
+        backend=problem.dynamics.pencil.backend,
         sides=each_side(side),
         closed_loop=True,
         on_mesh=condensation.original.geometry.on_mesh,

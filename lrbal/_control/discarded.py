@@ -5,7 +5,8 @@ import numpy as np
 from lrbal._backends.factor import Singular
 from lrbal._base import Array, warn
 from lrbal._control.problem import Problem, ReducedPlant
-from lrbal._gramians.adi.iteration import Iteration
+from lrbal._gramians.adi.driver import shrink
+from lrbal._gramians.adi.iteration import Terms
 from lrbal._gramians.adi.residual import Residual
 from lrbal._parallel import tall
 
@@ -75,8 +76,7 @@ def _energies(
 
     residual = Residual(dynamics, R, adjoint, goal * tall.norm(R, comm), add)
     del R
-    with Iteration(dynamics, problem.settings.max_steps, slack=_SLACK) as iteration:
-        iteration.run([residual], "discarded modes")
+    shrink([residual], dynamics, Terms("discarded modes", problem.settings.max_steps, slack=_SLACK))
     return comm.sum(energies)
 
 
@@ -102,9 +102,9 @@ def grows_with_the_grid(problem: Problem, total: float) -> bool:
         return 2 * rate * float(np.sum(problem.forcings.adjoint.lengths(response, problem.comm) ** 2))
 
     try:
-        fine = energy_around(_FINE * dynamics.rate)
+        fine = energy_around(_FINE * dynamics.spectrum.rate)
         return problem.comm.all(fine > _NOTICEABLE * total) and problem.comm.all(
-            fine > _NO_LESS * energy_around(_COARSER * dynamics.rate)
+            fine > _NO_LESS * energy_around(_COARSER * dynamics.spectrum.rate)
         )
     except Singular:
         return False

@@ -109,7 +109,7 @@ def _reach_unstable_modes(problem: Problem, columns: Pair[Array]) -> bool:
         touches = tall.inner(M, X, comm) / np.maximum(tall.column_norms(M, comm), 1e-300)[:, None]
         EX = dynamics.pencil.E(X, adjoint)
         A, E = (tall.inner(EX, image, comm) for image in (dynamics.pencil.A(X, adjoint), EX))
-        rate = dynamics.rate  # collective
+        rate = dynamics.spectrum.rate  # collective
         if comm.decide(lambda: _least_touched(la.solve(E, A), touches, rate)) <= _UNREACHED:
             return False
     return True
@@ -172,7 +172,7 @@ def _with_fewer_places(plant: Plant, rows: Pair[Array], ends: Pair[Array]) -> li
 
 def _for_the_user(problem: Problem, reduction: ReducedPlant, controller: StateSpace) -> StateSpace:
     """A filter gives the user's states, and a full-information gain takes them."""
-    condensation = problem.dynamics.condensation
+    condensation = problem.system.condensation
     model = condensation.original
     if not problem.placed.direct:
         gain = model.E(condensation.lift(reduction.modes.adjoint @ h(controller.D), True), True)

@@ -18,6 +18,7 @@ from lrbal._io.in_file import InFile, whole_or_number
 from lrbal._model.dynamics import Dynamics
 from lrbal._model.forcing import Forcing
 from lrbal._model.lqg_weights import LQG
+from lrbal._model.opened import Opened
 from lrbal._pair import Pair, each_side
 from lrbal._parallel import tall
 from lrbal._settings import Order, Settings
@@ -42,7 +43,7 @@ class Problem:
 
     def __init__(
         self,
-        dynamics: Dynamics,
+        system: Opened,
         lqg: LQG,
         candidates: str,
         placed: Pair[bool],
@@ -52,9 +53,9 @@ class Problem:
         """`placed` says whether there are sensors, and whether there are actuators."""
         if settings.method == "snapshots":
             raise InputError("closed-loop design needs the model itself; leave out --method snapshots.")
-        model, condensation = dynamics.model, dynamics.condensation
+        model, condensation = system.model, system.condensation
         geometry = condensation.original.geometry
-        self.dynamics, self.settings, self.comm, self._saved = dynamics, settings, dynamics.comm, checkpoint
+        self.system, self.settings, self.comm, self._saved = system, settings, model.comm, checkpoint
         self.placed = placed
         self.dense = settings.method == "dense" or (settings.method == "auto" and model.states.size <= _DENSE_STATES)
 
@@ -84,7 +85,7 @@ class Problem:
 
     def _usual(self, adjoint: bool) -> Array:
         """Whether each state is a candidate without being asked for."""
-        usual = np.ones((self.dynamics.condensation.original.states.local, 1), bool)
+        usual = np.ones((self.system.condensation.original.states.local, 1), bool)
         for mask in (mask for mask in self.closed[adjoint] if mask is not None):
             usual[mask] = False
         return usual
@@ -92,7 +93,7 @@ class Problem:
     def _everywhere(self, adjoint: bool) -> Operator:
         if self.gaussians is not None:
             return self.gaussians.everywhere(sensors=not adjoint)
-        return self.dynamics.condensation.reader(self.dynamics.ports.point_readers[adjoint], adjoint)
+        return self.system.condensation.reader(self.system.ports.point_readers[adjoint], adjoint)
 
     def columns(self, adjoint: bool, indices: Array) -> Array:
         """C* of the given sensors, or B of the given actuators."""
@@ -120,7 +121,7 @@ class Problem:
 
     def feedthrough(self) -> Array | None:
         """D between all candidates, if those are the system's own inputs and outputs."""
-        return self.dynamics.feedthrough() if self._all_own and all(self.placed) else None
+        return self.system.feedthrough() if self._all_own and all(self.placed) else None
 
     def feedthrough_between(self, indices: Pair[Array], columns: Pair[Array]) -> Array:
         """D between some candidates, whose columns (C*, B) are given."""
@@ -130,15 +131,22 @@ class Problem:
         if not self.dynamics.algebraic.index or not all(self.placed):
             return np.zeros(indices.map(len))
         C_adjoint, B = columns.map(lambda M: Dense(M, self.dynamics.layout))
-        return self.dynamics.algebraic_feedthrough(B, C_adjoint)
+        return self.system.algebraic_feedthrough(B, C_adjoint)
 
     @cached_property
     def subspace(self) -> Subspace:
         if self.dense:
-            return Whole(self.dynamics)
+            return Whole(self.system.dynamics)
         order = Order(SIZES[0], at_least_unstable=True, at_most_all=True)
         checkpoint = self._checkpoint(self.forcings)
-        return find_subspace(Task(self.dynamics, self.forcings, order, self.settings, checkpoint, _MODE_ACCURACY))
+        return find_subspace(
+            Task(self.system.dynamics, self.forcings, order, self.settings, checkpoint, _MODE_ACCURACY)
+        )
+
+    @property
+    def dynamics(self) -> Dynamics:
+        """Without the modes that the subspace has split off."""
+        return self.subspace.dynamics
 
     def reduce(self, size: int) -> ReducedPlant:
         """Balanced truncation from the disturbances to the cost."""
@@ -177,20 +185,20 @@ class Problem:
         """Other weights are saved under another name."""
         if self._saved.folder is None:
             return self._saved
-        noise = self.dynamics.layout.random(1, seed=41)
+        noise = self.system.model.states.random(1, seed=41)
         sizes = forcings.map(lambda forcing: tall.norm(forcing.gram(noise), self.comm))
         return self._saved.named("-".join(f"{size:.9e}" for size in sizes))
 
     def _forcing(self, name: str, value: Matrix, adjoint: bool) -> Forcing:
-        condensation = self.dynamics.condensation
+        condensation = self.system.condensation
         if not isinstance(value, numbers.Real):
             if isinstance(value, InFile):
                 value = value.one_for_each(condensation.original.states, name)
             M = condensation.gram(convert.weight(name, value, condensation.original.states), adjoint)
-            if M.is_complex and self.dynamics.is_real:
+            if M.is_complex and self.system.dynamics.is_real:
                 raise InputError(f"{name} is complex, but the system is real; give its real part.")
             return Forcing.from_gram(M)
-        return self.dynamics.ports.forcings[adjoint].times(require_positive(name, value))
+        return self.system.ports.forcings[adjoint].times(require_positive(name, value))
 
     def _price(self, name: str, value: ArrayLike, port: Operator) -> Array:
         values = as_numbers(name, whole_or_number(value, port.columns.size, name))

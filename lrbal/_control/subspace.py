@@ -12,10 +12,11 @@ import numpy as np
 
 from lrbal import _methods
 from lrbal._base import Array, ConvergenceError, log
-from lrbal._gramians.adi.iteration import Iteration
+from lrbal._gramians.adi.driver import shrink
+from lrbal._gramians.adi.iteration import Terms
 from lrbal._gramians.adi.residual import Residual
 from lrbal._gramians.dense.full_factors import state_space
-from lrbal._gramians.factors import Gramians
+from lrbal._gramians.factors import Gramians, Solution
 from lrbal._gramians.projection.leading_modes import Projection
 from lrbal._gramians.projection.small_system import SmallSystem, balance_small
 from lrbal._gramians.task import Task, Unsettled
@@ -42,6 +43,7 @@ class Modes(NamedTuple):
 
 class Subspace(Protocol):
     method: str
+    dynamics: Dynamics  # without the modes that were split off
 
     def modes(self, count: int) -> Modes:
         """Up to `count` of them, for the disturbances and the cost alone."""
@@ -51,14 +53,14 @@ class Subspace(Protocol):
 
 
 def find_subspace(task: Task) -> Subspace:
-    """Also splits off the unstable and the marginal modes. The forcings are in the user's units."""
+    """The unstable and the marginal modes are split off. The forcings are in the user's units."""
     dynamics, asked = task.dynamics, task.settings.method
     if (_methods.iterative(task.forcings) if asked == "auto" else asked) == "adi":
         found, method = _methods.gramians(task, "adi")
-        if found.complete:
+        if found.gramians.complete:
             return Factored(task, found, method)
     try:
-        return Projected(task)
+        return Growing(task)
     except Unsettled as failure:
         if asked != "auto" or not _methods.has_last_resort(dynamics):
             raise ConvergenceError(str(failure)) from None
@@ -72,7 +74,7 @@ class Whole:
     method = "dense"
 
     def __init__(self, dynamics: Dynamics) -> None:
-        self._modes = Modes(state_space(dynamics), True)
+        self.dynamics, self._modes = dynamics, Modes(state_space(dynamics), True)
 
     def modes(self, count: int) -> Modes:
         return self._modes
@@ -84,16 +86,17 @@ class Whole:
 class Factored:
     """From complete factors of both gramians. Those of further columns are simply set beside them."""
 
-    def __init__(self, task: Task, found: Gramians, method: str) -> None:
-        self._task, self._dynamics, self.method = task.in_scaled_units(), task.dynamics, method
-        scaling = self._dynamics.scaling
+    def __init__(self, task: Task, solution: Solution, method: str) -> None:
+        self.dynamics, found = solution
+        self._task, self.method = task.on(self.dynamics).in_scaled_units(), method
+        scaling = self.dynamics.scaling
         self._found = replace(found, factors=each_side(lambda side: scaling.to_state(found.factors[side], side)))
 
     def modes(self, count: int) -> Modes:
         return _leading(self._found, count)
 
     def including(self, columns: Pair[Array]) -> Callable[[int], Modes]:
-        dynamics = self._dynamics
+        dynamics = self.dynamics
         blocks = self._found.factors.map(lambda factor: [factor])
         lengths = self._task.forcings.map(lambda forcing: _EMPHASIS * _strength(forcing, dynamics))
         starts = each_side(lambda side: _unit_columns(columns[side], dynamics) * lengths[side])
@@ -103,16 +106,18 @@ class Factored:
         return lambda count: _leading(joined, count)
 
 
-class Projected:
+class Growing:
     """The basis of the matrix-free method. It grows with the modes that are asked for, and by the places' responses."""
 
     method = "matrix-free"
 
     def __init__(self, task: Task) -> None:
         order = Order(_SCOUTED_MODES, at_least_unstable=True, at_most_all=True)
-        self._task, self._dynamics = replace(task, order=order).in_scaled_units(), task.dynamics
-        self._projection = Projection(self._task)
+        task = replace(task, order=order).in_scaled_units()
+        self._projection = Projection(task)
         self._small = self._projection.settle()
+        self.dynamics = self._projection.dynamics
+        self._task = task.on(self.dynamics)
         self._converged = 0  # modes
 
     def modes(self, count: int) -> Modes:
@@ -120,7 +125,7 @@ class Projected:
         return self._leading(self._small, count)
 
     def including(self, columns: Pair[Array]) -> Callable[[int], Modes]:
-        columns = columns.map(lambda M: _unit_columns(M, self._dynamics))
+        columns = columns.map(lambda M: _unit_columns(M, self.dynamics))
         self._extend(columns)
         if self._projection.basis.product.diagonal is None:
             joined = self._joined(columns)
@@ -143,9 +148,9 @@ class Projected:
 
     def _joined(self, columns: Pair[Array]) -> SmallSystem:
         """The small system with the columns as further inputs and outputs."""
-        basis, dynamics = self._projection.basis, self._dynamics
+        basis, dynamics = self._projection.basis, self.dynamics
         tested = each_side(lambda side: basis.tested(columns[side], side))
-        rate = dynamics.rate  # collective
+        rate = dynamics.spectrum.rate  # collective
 
         def root(adjoint: bool) -> Array:
             own = basis.forcings[adjoint] if basis.rooted[adjoint] else tall.hermitian_root(basis.forcings[adjoint])
@@ -186,7 +191,7 @@ class Projected:
         added = self._projection.basis.size - len(small.modes.direct)  # vectors, since it was balanced
         coefficients = small.modes.map(lambda modes: np.pad(modes[:, sound[:count]], ((0, added), (0, 0))))
         vectors = each_side(lambda side: self._projection.expanded(coefficients[side], side))
-        dynamics = self._dynamics
+        dynamics = self.dynamics
         is_all = min(count, len(sound)) == dynamics.algebraic.finite - len(dynamics.unstable)
         return Modes(vectors, is_all)
 
@@ -204,8 +209,7 @@ def _respond(task: Task, starts: Pair[Array], goal: float, sinks: Pair[Callable[
     residuals = [
         Residual(dynamics, starts[side], side, goal * sizes[side], sinks[side]) for side in SIDES if sizes[side]
     ]
-    with Iteration(dynamics, task.settings.max_steps) as iteration:
-        iteration.run(residuals, "responses of the places")
+    shrink(residuals, dynamics, Terms("responses of the places", task.settings.max_steps))
 
 
 def _unit_columns(M: Array, dynamics: Dynamics) -> Array:

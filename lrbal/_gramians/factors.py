@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -63,3 +64,10 @@ class Gramians:
         modes = each_side(lambda adjoint: self.modes(count, adjoint))
         A, E = (tall.inner(modes.adjoint, M(modes.direct), M.comm) for M in (dynamics.pencil.A, dynamics.pencil.E))
         return Reduction(modes, A, E)
+
+
+class Solution(NamedTuple):
+    """What a method returns: the dynamics without their unstable modes, and the gramians of what is left."""
+
+    dynamics: Dynamics
+    gramians: Gramians

@@ -49,7 +49,7 @@ def response_error(
         return float(outputs.lengths(X, comm).max())
 
     def reduced_state(A: Array, point: complex) -> Array:
-        alpha, beta = dynamics.coefficients(point)
+        alpha, beta = dynamics.spectrum.coefficients(point)
         return comm.decide(lambda: np.linalg.solve(alpha * A - beta * reduction.E, b))
 
     poles = comm.decide(lambda: _poles(reduction, hsv, dynamics.discrete))
@@ -58,7 +58,7 @@ def response_error(
     for point, full in _responses(dynamics, _points(dynamics, poles, frequencies), forced):
         state = reduced_state(reduction.A, point)
         # The reduced model of a discrete system is compared in its own time.
-        unit = abs(dynamics.coefficients(point)[0])
+        unit = abs(dynamics.spectrum.coefficients(point)[0])
         error = unit * output_norm(full - tall.product(reduction.modes.direct, state))
         log.info("checking the response: error %.1e of its bound", error / allowed)
         if error <= allowed:
@@ -84,9 +84,9 @@ def _points(dynamics: Dynamics, poles: Array, count: int) -> list[complex]:
 
     A real spectrum shows as well on the real axis, where factors cost less.
     """
-    rates = abs(poles) if poles.size else np.array([dynamics.rate])
+    rates = abs(poles) if poles.size else np.array([dynamics.spectrum.rate])
     spread = np.geomspace(rates.min(), rates.max(), 2 * count - 1)[1::2]
-    if dynamics.interval:
+    if dynamics.spectrum.interval:
         return [0.0, *spread.tolist()]
     resonances = poles[abs(poles.imag) > abs(poles.real)]
     sharpest = resonances[np.argsort(resonances.real / abs(resonances))[::-1][:1]].imag

@@ -74,6 +74,10 @@ class Task:
         """The number of stable modes to keep. It may exceed len(hsv)."""
         return self.order.stable(hsv, len(self.dynamics.unstable), complete)
 
+    def on(self, dynamics: Dynamics) -> "Task":
+        """The same, once unstable modes have been split off."""
+        return replace(self, dynamics=dynamics)
+
     def in_scaled_units(self) -> "Task":
         scaling = self.dynamics.scaling
         return replace(self, forcings=each_side(lambda side: self.forcings[side].in_units(scaling, side)))

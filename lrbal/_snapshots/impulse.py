@@ -6,17 +6,25 @@ system. Its midpoint values, weighted by the root of the step, are the blocks of
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.linalg as la
 
 from lrbal._base import Array, ConvergenceError, InputError
-from lrbal._gramians.adi.iteration import Iteration
-from lrbal._gramians.adi.probe import certify, white_noise
+from lrbal._gramians.adi.driver import shrink
+from lrbal._gramians.adi.iteration import Terms
+from lrbal._gramians.adi.probe import certified, white_noise
 from lrbal._gramians.adi.residual import Residual
 from lrbal._gramians.adi.step import Steps
-from lrbal._gramians.factors import WATCHED, Gramians
+from lrbal._gramians.factors import WATCHED, Gramians, Solution
 from lrbal._gramians.response_check import response_error
+from lrbal._gramians.saving import (
+    read_right_side,
+    read_state,
+    stored_right_side,
+    stored_state,
+)
 from lrbal._gramians.task import Task
 from lrbal._model.forcing import Forcing
 from lrbal._parallel import machine, tall
@@ -38,8 +46,8 @@ _PROJECTION_ERROR = 1e-3  # of the largest HSV: what output projection may leave
 _FIRST_CAPACITY = 256  # snapshots, before they are first compressed
 
 
-def simulated_gramians(task: Task) -> Gramians:
-    """Also splits off the unstable modes. Collective."""
+def simulated_gramians(task: Task) -> Solution:
+    """Collective."""
     dynamics, forcings, settings = task.dynamics, task.forcings, task.settings
     if not any(forcing.narrow for forcing in forcings):
         raise InputError(
@@ -48,7 +56,8 @@ def simulated_gramians(task: Task) -> Gramians:
         )
     if dynamics.discrete and (settings.step or settings.horizon):
         raise InputError("a step or a horizon can be given only in continuous time; leave them out.")
-    certify(task)
+    dynamics = certified(task)
+    task = task.on(dynamics)
     first = not forcings.direct.narrow  # the side whose runs do not depend on the other's
     history: list[float] = []
     steps = Steps(dynamics, settings.budget(dynamics.comm) / 2)
@@ -68,7 +77,7 @@ def simulated_gramians(task: Task) -> Gramians:
         failure = response_error(task, reduction, hsv, _FREQUENCIES, _PROJECTION_ERROR)
         if failure:
             raise ConvergenceError(f"the simulated responses miss part of the system: {failure}. Use --method auto.")
-    return replace(gramians, complete=False, history=history, is_whole=not first)
+    return Solution(dynamics, replace(gramians, complete=False, history=history, is_whole=not first))
 
 
 def _output_projection(snapshots: Array, outputs: Forcing, count: int | None, comm: Comm) -> Array:
@@ -92,19 +101,19 @@ def _simulate(task: Task, steps: Steps, start: Array, adjoint: bool, history: li
     state = dynamics.admissible(start, adjoint)
     snapshots = tall.Columns(layout.local, dynamics.dtype, _FIRST_CAPACITY)
     goal = DECAYED * tall.norm(state, comm)
-    first_step, horizon = settings.step or 2 / dynamics.rate, settings.horizon or np.inf
+    first_step, horizon = settings.step or 2 / dynamics.spectrum.rate, settings.horizon or np.inf
     # The step is first_step · ratio^level. `energy` is the integral so far.
     level, times, energy = 0, [0.0], [0.0]
     with checkpoint.resume(stage) as stored:
         if stored:
             level, times, energy = (stored.facts[key] for key in ("level", "times", "energy"))
-            state = dynamics.read_right_side(stored, "state", adjoint)
-            snapshots.append(dynamics.read_state(stored, "snapshots", adjoint))
+            state = read_right_side(dynamics, stored, "state", adjoint)
+            snapshots.append(read_state(dynamics, stored, "snapshots", adjoint))
 
     def saved() -> State:
         arrays = {
-            "state": dynamics.stored_right_side(state, adjoint),
-            "snapshots": dynamics.stored_state(snapshots.array, adjoint),
+            "state": stored_right_side(dynamics, state, adjoint),
+            "snapshots": stored_state(dynamics, snapshots.array, adjoint),
         }
         return {"level": level, "times": times, "energy": energy}, arrays
 
@@ -145,6 +154,6 @@ def _simulate(task: Task, steps: Steps, start: Array, adjoint: bool, history: li
 def _add_the_rest(task: Task, state: Array, adjoint: bool, snapshots: tall.Columns) -> None:
     """A state that looks small may hold a slow or lightly damped mode that adds up. ADI's steps finish it."""
     dynamics, comm = task.dynamics, task.dynamics.comm
-    rest = Residual(dynamics, state, adjoint, np.inf, lambda block: snapshots.append_compressing(block, comm))
-    with Iteration(dynamics, task.settings.max_steps) as iteration:
-        iteration.run([rest], "the rest of the response", probe=white_noise(dynamics))
+    sink = partial(snapshots.append_compressing, comm=comm)
+    rest = Residual(dynamics, state, adjoint, np.inf, sink, goal_alone=DECAYED * tall.norm(state, comm))
+    shrink([rest], dynamics, Terms("the rest of the response", task.settings.max_steps), white_noise(dynamics))

@@ -11,6 +11,7 @@ import lrbal
 from lrbal._backends import fill, pardiso, scipy_backend, solver_choice
 from lrbal._backends.iterative import definite_sign
 from lrbal._facade import record_of
+from lrbal._gramians.adi.residual import Relaxation
 
 pytestmark = pytest.mark.ranks
 
@@ -155,9 +156,8 @@ def test_info_gives_the_choice_and_the_memory():
 @pytest.mark.lengthy
 def test_adi_tightens_its_solves_where_relaxed_ones_are_too_rough(monkeypatch, always_multigrid, caplog):
     """Rough B and C shrink at once, while the slow modes that make the HSVs are still there."""
-    monkeypatch.setattr("lrbal._gramians.adi.residual.KRYLOV_TOLERANCE", 1e-6)
     system = lrbal.System(convective(14), *np.random.default_rng(0).standard_normal((2, 14**3)))
     expected = directly(monkeypatch, lambda: lrbal.balance(system, 4, method="adi"))
-    with caplog.at_level("INFO", "lrbal"):
+    with caplog.at_level("INFO", "lrbal"), Relaxation(first=1e-6):
         same_hsv(lrbal.balance(system, 4, method="adi").hsv, expected.hsv, 4)
     assert WORLD.rank or "tighter solves" in caplog.text

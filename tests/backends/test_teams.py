@@ -15,7 +15,7 @@ from lrbal._backends import banded, scipy_backend, teams
 from lrbal._backends.factor import Singular
 from lrbal._backends.pencil import Pencil
 from lrbal._facade import record_of
-from lrbal._model.dynamics import Dynamics
+from lrbal._methods import opened
 from lrbal._parallel import comm, machine
 from lrbal._settings import Settings
 
@@ -105,7 +105,8 @@ if WORLD.size % 2 == 0:
 
         monkeypatch.setattr(comm, "_PATIENCE_SECONDS", 2.0)
         monkeypatch.setattr(Pencil, "factor", uneven)
-        with Dynamics(record_of(lrbal.System(convection()[0])), Settings(backend="petsc")) as dynamics:
+        with opened(record_of(lrbal.System(convection()[0])), Settings(backend="petsc")) as ready:
+            dynamics = ready.dynamics
             with pytest.raises(Singular):
                 dynamics.factor_each((-1.0, -3.0))
             assert not dynamics._teams.pencil._open

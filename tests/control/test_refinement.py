@@ -31,8 +31,8 @@ def test_gradient_against_finite_differences(make):
     record_of(system).gaussians.width = 0.4 if system.coords.shape[1] == 1 else 6.0
     rng = np.random.default_rng(0)
     at, direction = ([rng.uniform(-3, 3, (k, system.coords.shape[1])) for k in (2, 3)] for _ in range(2))
-    with _methods.opened(record_of(system), settings) as dynamics:
-        reduction = Problem(dynamics, lrbal.LQG(), "io", Pair(True, True), settings, Checkpoint(None, WORLD)).reduce(0)
+    with _methods.opened(record_of(system), settings) as ready:
+        reduction = Problem(ready, lrbal.LQG(), "io", Pair(True, True), settings, Checkpoint(None, WORLD)).reduce(0)
 
     def cost(step):
         moved = Pair(*(x + step * d for x, d in zip(at, direction)))

@@ -8,7 +8,7 @@ from support import WORLD, close, convection, dense, whole
 import lrbal
 from lrbal._facade import record_of
 from lrbal._gramians.adi import step
-from lrbal._model.dynamics import Dynamics
+from lrbal._methods import opened
 from lrbal._settings import Settings
 
 PAIRS = [(-1.0, -3.0), (-1 + 2j, -0.5), (-0.5, -1 + 2j), (-0.3 + 1j, -2 - 0.7j)]
@@ -46,7 +46,8 @@ if WORLD.size % 2 == 0:
             PETSc.Options()["lrbal_pc_factor_mat_solver_type"] = "mumps"
         A, B, _, E = convection(is_complex=is_complex, mass=True)
         system = lrbal.System(A, B, E=E)
-        with Dynamics(record_of(system), Settings(backend="petsc")) as dynamics:
+        with opened(record_of(system), Settings(backend="petsc")) as ready:
+            dynamics = ready.dynamics
             dynamics.factor(-1.0).close()  # shows the fill
             for shifts in PAIRS:
                 both, R = step.Step(dynamics, shifts), B[system.rows].copy()

@@ -16,6 +16,7 @@ from lrbal._gramians.hsv_errors import residual_error, watched_reduction
 from lrbal._gramians.projection import galerkin
 from lrbal._gramians.response_check import response_error
 from lrbal._gramians.task import Task
+from lrbal._methods import opened
 from lrbal._model.dynamics import Dynamics
 from lrbal._parallel import tall
 from lrbal._settings import Order, Settings
@@ -24,17 +25,18 @@ from lrbal._storage.checkpoint import Checkpoint
 pytestmark = pytest.mark.ranks
 
 
-def task_for(dynamics):
-    return Task(dynamics, dynamics.ports.forcings, Order(4), Settings(), Checkpoint(None, dynamics.comm))
+def task_for(ready):
+    return Task(ready.dynamics, ready.ports.forcings, Order(4), Settings(), Checkpoint(None, ready.model.comm))
 
 
 @pytest.mark.parametrize("dt", [None, 1.0])
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_gramians_with_a_small_error_fail_both_checks(is_complex, dt):
     A, B, C, E = convection(is_complex=is_complex, mass=True)
-    with Dynamics(record_of(lrbal.System(E + 0.2 * A if dt else A, B, C, E=E, dt=dt)), Settings()) as dynamics:
-        task = task_for(dynamics)
-        right = dense_gramians(task)
+    with opened(record_of(lrbal.System(E + 0.2 * A if dt else A, B, C, E=E, dt=dt)), Settings()) as ready:
+        dynamics = ready.dynamics
+        task = task_for(ready)
+        right = dense_gramians(task).gramians
         Z, L = right.factors
         too_large = Gramians.of((1 + 3e-6) * Z, L, dynamics.pencil.E)
         assert "error of 3e-06" in residual_error(task, too_large, watched_reduction(task, too_large))
@@ -57,17 +59,17 @@ def test_auto_hands_what_adi_found_to_the_projection(monkeypatch):
     A, B, C, _ = convection(100, 61)
     expected = lrbal.balance(lrbal.System(A, B, C), 3)
     monkeypatch.setattr(low_rank, "response_error", lambda *_: "it errs")
-    monkeypatch.setattr(low_rank, "_ROUNDS", 1)
-    found = lrbal.balance(lrbal.System(A, B, C), 3)
+    with low_rank.Rounds(most=1):
+        found = lrbal.balance(lrbal.System(A, B, C), 3)
     assert (expected.method, found.method) == ("adi", "matrix-free")
     same_hsv(found.hsv, expected.hsv, 3)
 
 
-def test_the_projections_check_sees_a_basis_that_only_seems_to_have_settled(monkeypatch):
+def test_the_projections_check_sees_a_basis_that_only_seems_to_have_settled():
     system = lrbal.models.ginzburg_landau_2d(40, 20, mu0=0.1)
     expected = lrbal.balance(system, 8, method="matrix-free")
-    monkeypatch.setattr(galerkin, "_still_to_come", lambda _: 0.0)
-    found = lrbal.balance(system, 8, method="matrix-free")
+    with galerkin.Extrapolation(least=0, most=0):
+        found = lrbal.balance(system, 8, method="matrix-free")
     assert len(record_of(found).history) > 1
     np.testing.assert_allclose(found.hsv, expected.hsv, rtol=1e-3)  # the check's own tolerance
 

@@ -6,7 +6,7 @@ from support import WORLD
 
 import lrbal
 from lrbal._gramians.dense.full_factors import require_room
-from lrbal._model import dynamics
+from lrbal._model import opened
 from lrbal._parallel import machine
 
 pytestmark = [pytest.mark.ranks, pytest.mark.plain]
@@ -32,7 +32,7 @@ def test_the_solver_is_freed_on_every_rank_if_the_set_up_fails_on_one(monkeypatc
             if IS_LAST:
                 raise ZeroDivisionError
 
-    monkeypatch.setattr(dynamics, "AlgebraicPart", fail_on_the_last_rank)
+    monkeypatch.setattr(opened, "AlgebraicPart", fail_on_the_last_rank)
     with pytest.raises(ZeroDivisionError):
         lrbal.balance(lrbal.System(-np.diag(np.arange(1.0, 9))), 2)
     assert len(closed) == 1

@@ -9,7 +9,9 @@ from collections.abc import Callable
 import numpy as np
 
 from lrbal._base import Array
-from lrbal._gramians.adi.iteration import FoundUnstable, Iteration
+from lrbal._gramians.adi.driver import drive
+from lrbal._gramians.adi.iteration import Terms
+from lrbal._gramians.adi.job import Job
 from lrbal._gramians.adi.probe import white_noise
 from lrbal._gramians.adi.residual import Residual
 from lrbal._gramians.adi.step import Steps
@@ -19,6 +21,7 @@ from lrbal._parallel import machine, tall
 from lrbal._settings import Settings
 
 _LEFT_OF_A_MODE = 1e-2  # by all steps together; its variance then lacks the square of this
+_GOAL_ALONE = 1e-9  # of the noise through B, without a probe
 _FACTORS_SHARE, _ITERATES_SHARE = 0.4, 0.3  # of the memory budget
 
 
@@ -26,8 +29,8 @@ class GramianMap:
     """The controllability gramian for a forcing in the scaled units. Close it to free its factorisations."""
 
     def __init__(self, dynamics: Dynamics, forcing: Forcing, settings: Settings) -> None:
+        dynamics, self._shifts = _damping_shifts(dynamics, forcing, settings.max_steps)
         self._dynamics, self._forcing = dynamics, forcing
-        self._shifts = _damping_shifts(dynamics, forcing, settings.max_steps)
         budget = settings.budget(dynamics.comm)
         self._steps = Steps(dynamics, _FACTORS_SHARE * budget)
         iterate_bytes = 2 * len(self._shifts) * dynamics.layout.size * np.dtype(complex).itemsize
@@ -71,16 +74,14 @@ class GramianMap:
         return X.conj() if mirrored else X
 
 
-def _damping_shifts(dynamics: Dynamics, forcing: Forcing, max_steps: int) -> list[complex]:
-    """Equal ones stand together, so that each is factored once in a sweep."""
-    while True:
+def _damping_shifts(dynamics: Dynamics, forcing: Forcing, max_steps: int) -> tuple[Dynamics, list[complex]]:
+    """With the dynamics that they damp. Equal ones stand together, so that each is factored once in a sweep."""
+
+    def start(dynamics: Dynamics, _stored: object) -> Job:
         driven = dynamics.admissible(forcing.noise(1, 47, dynamics.dtype))
-        residual = Residual(dynamics, driven, False, _LEFT_OF_A_MODE * tall.norm(driven, dynamics.comm))
-        probe = white_noise(dynamics)
-        probe.lower_goal(_LEFT_OF_A_MODE / probe.goal)
-        try:
-            with Iteration(dynamics, max_steps) as iteration:
-                iteration.run([residual], "shifts for the whole gramian", probe=probe)
-        except FoundUnstable:
-            continue
-        return list(residual.shifts.elements())
+        size = tall.norm(driven, dynamics.comm)
+        residual = Residual(dynamics, driven, False, _LEFT_OF_A_MODE * size, goal_alone=_GOAL_ALONE * size)
+        return Job([residual], white_noise(dynamics, goal=_LEFT_OF_A_MODE))
+
+    dynamics, job = drive(start, dynamics, Terms("shifts for the whole gramian", max_steps)).result()
+    return dynamics, list(job.residuals[0].shifts.elements())

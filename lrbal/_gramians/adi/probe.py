@@ -4,44 +4,37 @@ No step shrinks the part of a residual along an unstable mode, and every other r
 loses as much of each mode as the noise does. Neither depends on the units. Everything here is collective.
 """
 
-from lrbal._gramians.adi.iteration import FoundUnstable, Iteration
+from lrbal._gramians.adi.driver import drive
+from lrbal._gramians.adi.iteration import Terms
+from lrbal._gramians.adi.job import Job
 from lrbal._gramians.adi.residual import Residual
+from lrbal._gramians.saving import (
+    read_right_side,
+)
 from lrbal._gramians.task import Task
 from lrbal._model.dynamics import Dynamics
 from lrbal._storage.archive import Archive
-from lrbal._storage.checkpoint import State
 
 # Two standard normal numbers, or one complex one, are both below ε with a chance of about ε².
 PROBE_GOAL = 1e-3
 
 
-def white_noise(dynamics: Dynamics, stored: Archive | None = None) -> Residual:
-    """A new probe, or the stored one."""
-    if stored is not None and "probe" in stored:
-        return Residual(dynamics, dynamics.read_right_side(stored, "probe", False), False, PROBE_GOAL)
+def white_noise(dynamics: Dynamics, stored: Archive | None = None, goal: float = PROBE_GOAL) -> Residual:
+    """A new probe, or the stored one. In format 1 the noise was white in other units."""
+    if stored is not None and stored.version > 1 and "probe" in stored:
+        return Residual(dynamics, read_right_side(dynamics, stored, "probe", False), False, goal)
     noise = dynamics.layout.random(2 if dynamics.is_real else 1, 14 + len(dynamics.unstable), dynamics.dtype)
-    return Residual(dynamics, dynamics.admissible(noise), False, PROBE_GOAL)
+    return Residual(dynamics, dynamics.admissible(noise), False, goal)
 
 
-def certify(task: Task) -> None:
-    """Split off every unstable mode."""
-    dynamics, checkpoint = task.dynamics, task.checkpoint
-    if dynamics.certified:
-        return
-    with checkpoint.resume("stability") as stored:
-        if stored:
-            dynamics.restore(stored)
-        # In format 1 the noise was white in other units.
-        probe = white_noise(dynamics, stored if stored and stored.version > 1 else None)
+def certified(task: Task) -> Dynamics:
+    """The task's dynamics without any unstable mode."""
+    if task.dynamics.certified:
+        return task.dynamics
 
-    def state() -> State:
-        return {}, {**dynamics.saved(), "probe": dynamics.stored_right_side(probe.R, False)}
+    def start(dynamics: Dynamics, stored: Archive | None) -> Job:
+        return Job([], white_noise(dynamics, stored))
 
-    while not dynamics.certified:
-        try:
-            with Iteration(dynamics, task.settings.max_steps) as iteration:
-                iteration.run([probe], "stability", lambda: checkpoint.offer("stability", state))
-            dynamics.certify()
-        except FoundUnstable:
-            probe = white_noise(dynamics)
-    checkpoint.save("stability", *state())
+    terms = Terms("stability", task.settings.max_steps)
+    dynamics, _ = drive(start, task.dynamics, terms, task.checkpoint, "stability").result()
+    return dynamics

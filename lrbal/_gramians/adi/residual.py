@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,18 +13,38 @@ from lrbal._gramians.adi.ritz import RecentIterates, Ritz
 from lrbal._gramians.adi.step import Step
 from lrbal._model.dynamics import Dynamics
 from lrbal._parallel import tall
+from lrbal._tuning import Tuning
 
-_LOOSEST = 1e-2  # a relative residual that every solve must reach
 _NON_NORMALITY = 100  # by which the part along an eigenvector may exceed the whole
 
 
+Sink = Callable[[Array], None]
+
+
+@dataclass(frozen=True)
+class Relaxation(Tuning):
+    """The relative residuals of iterative solves, which get rougher as ADI's residual shrinks."""
+
+    first: float = KRYLOV_TOLERANCE
+    loosest: float = 1e-2
+
+
 class Residual:
-    """Its norm is to be brought below `goal`. `sink` receives the blocks of the gramian's factor. Collective."""
+    """Its norm is to be brought below `goal`. `sink` receives the blocks of the gramian's factor. Collective.
+
+    Where the probe is given up, only its own norm shows that weakly driven modes are damped: `goal_alone` is for that.
+    """
 
     def __init__(
-        self, dynamics: Dynamics, R: Array, adjoint: bool, goal: float, sink: Callable[[Array], None] | None = None
+        self,
+        dynamics: Dynamics,
+        R: Array,
+        adjoint: bool,
+        goal: float,
+        sink: Sink | None = None,
+        goal_alone: float = np.inf,
     ) -> None:
-        self._dynamics, self._sink = dynamics, sink
+        self._dynamics, self._sink, self._goal_alone = dynamics, sink, goal_alone
         self.R, self.adjoint, self.goal = np.array(R, order="F"), adjoint, goal
         self.size = tall.norm(self.R, dynamics.comm)
         self._recent: RecentIterates | None = None
@@ -50,15 +71,16 @@ class Residual:
         A solve's error enters the Lyapunov equation times the residual (Kürschner and Freitag 2020).
         """
         shrunk = self.size / self._peak if self.size else 1
-        exact = KRYLOV_TOLERANCE / max(shrunk**2, KRYLOV_TOLERANCE)
-        return min(max(exact, slack / max(self.excess, 1)), _LOOSEST)
+        relaxation = Relaxation.in_force()
+        exact = relaxation.first / max(shrunk**2, relaxation.first)
+        return min(max(exact, slack / max(self.excess, 1)), relaxation.loosest)
 
     def aim_lower(self, factor: float) -> None:
         """Set the goal to that share of the present size."""
         self.goal = self.size * factor
 
-    def lower_goal(self, factor: float) -> None:
-        self.goal *= factor
+    def do_without_probe(self) -> None:
+        self.goal = min(self.goal, self._goal_alone)
 
     def clean(self) -> None:
         """Remove what rounding has put outside the stable, finite modes, as no step does."""

@@ -27,21 +27,21 @@ _FACTOR_TRIES, _FURTHER = 12, 23  # offsets that span all the digits of a float
 _NEAR, _BELONGS = 1e-3, 0.1  # shares of the gap to other eigenvalues: for the shift, and for a cluster's members
 _LONGEST_CHAIN = 3  # of generalised eigenvectors
 _WELL_CONDITIONED = 1e-5  # the cosine between the right and left subspaces of a whole Jordan block
-_LEAST_DAMPING = 1e-11  # relative; below this an eigenvalue is on the axis
+_ON_THE_AXIS = 1e-11  # a damping ratio below which an eigenvalue is on it
 _ROUNDED_TERMS = 10  # roundings in a product with A, for the error of an eigenvalue
 _MOST_MARGINAL = 60  # modes that are split off one by one; an undamped structure would never end
 _INVERSE_STEPS = 40
 _CONVERGED, _SOLVER_NOISE = 1e-13, 1e-7  # changes of a subspace in one step
 
 
-def examine(dynamics: Dynamics, hint: complex) -> Array:
-    """Split off the unstable modes near `hint`. Returns all eigenvalues that were found there. Collective."""
+def examine(dynamics: Dynamics, hint: complex) -> tuple[Dynamics, Array]:
+    """The dynamics without the unstable modes near `hint`, and all eigenvalues that were found there. Collective."""
     real = dynamics.is_real
     log.info("looking for unstable eigenvalues near %s", f"{hint:.4g}")
     target, values = _eigenvalues_beside(dynamics, hint, _HINT_OFFSET * abs(hint))
     if dynamics.takes_marginal:
         target, values = _from_a_fair_distance(dynamics, target, values)
-    margins = _ESTIMATE_ERROR * (abs(values) + abs(values - target)) + _RATE_ROUNDING * dynamics.rate
+    margins = _ESTIMATE_ERROR * (abs(values) + abs(values - target)) + _RATE_ROUNDING * dynamics.spectrum.rate
     pending = values.real > -margins
     while pending.any():
         first = int(np.argmax(pending))
@@ -58,8 +58,8 @@ def examine(dynamics: Dynamics, hint: complex) -> Array:
             centre = centre.real if abs(centre.imag) <= width else centre
         if abs(centre.real) <= 2 * width and not dynamics.takes_marginal:
             require_regular(dynamics, centre.imag if abs(centre) > 2 * width else 0.0)
-        _split_off(dynamics, centre, int(cluster.sum()), gap)
-    return values
+        dynamics = _split_off(dynamics, centre, int(cluster.sum()), gap)
+    return dynamics, values
 
 
 def _eigenvalues_beside(dynamics: Dynamics, hint: complex, offset: float) -> tuple[complex, Array]:
@@ -70,7 +70,7 @@ def _eigenvalues_beside(dynamics: Dynamics, hint: complex, offset: float) -> tup
         return factor.solve(dynamics.admissible(dynamics.E(X)))
 
     start = inverse(dynamics.layout.random(1, seed=11))
-    inverted, _ = dominant_eigenpairs(inverse, start, _NEIGHBOURS, dynamics.layout, dynamics.backend)
+    inverted, _ = dominant_eigenpairs(inverse, start, _NEIGHBOURS, dynamics.layout, dynamics.pencil.backend)
     factor.close()
     return target, target + 1 / _nonzero(inverted)
 
@@ -81,8 +81,8 @@ def _from_a_fair_distance(dynamics: Dynamics, target: complex, values: Array) ->
         rightmost = complex(values[np.argmax(values.real)])
         distance, spread = abs(target - rightmost), abs(values - rightmost).max()
         if len(values) < min(_NEIGHBOURS, dynamics.algebraic.finite - len(dynamics.unstable)):
-            offset = _FURTHER * max(distance, _RATE_ROUNDING * dynamics.rate)
-        elif _RATE_ROUNDING * dynamics.rate < spread < _SCATTER * distance:
+            offset = _FURTHER * max(distance, _RATE_ROUNDING * dynamics.spectrum.rate)
+        elif _RATE_ROUNDING * dynamics.spectrum.rate < spread < _SCATTER * distance:
             offset = spread
         else:
             break
@@ -104,7 +104,7 @@ def require_regular(dynamics: Dynamics, frequency: float) -> None:
     try:
         dynamics.factor(-1j * frequency if frequency else 0.0).close()
     except Singular:
-        raise dynamics.on_axis(dynamics.eigenvalue(1j * frequency)) from None
+        raise dynamics.spectrum.on_axis(dynamics.spectrum.eigenvalue(1j * frequency)) from None
 
 
 def _nonzero(values: Array) -> Array:
@@ -114,9 +114,9 @@ def _nonzero(values: Array) -> Array:
 
 def _factor_beside(dynamics: Dynamics, value: complex, offset: float) -> tuple[complex, Factor]:
     """A point as near `value` as will factor, and the inverse of A − point·E."""
-    offset = offset or _RATE_ROUNDING * dynamics.rate
+    offset = offset or _RATE_ROUNDING * dynamics.spectrum.rate
     if dynamics.pencil.iterates:
-        offset = max(offset, _NEAREST_FOR_MULTIGRID * dynamics.rate)
+        offset = max(offset, _NEAREST_FOR_MULTIGRID * dynamics.spectrum.rate)
     for _ in range(_FACTOR_TRIES):
         try:
             shift = dynamics.safe_shift(-value - offset)
@@ -126,7 +126,7 @@ def _factor_beside(dynamics: Dynamics, value: complex, offset: float) -> tuple[c
     raise singular_pencil()
 
 
-def _split_off(dynamics: Dynamics, centre: complex, count: int, gap: float) -> None:
+def _split_off(dynamics: Dynamics, centre: complex, count: int, gap: float) -> Dynamics:
     """Inverse iteration for both invariant subspaces of a cluster of eigenvalues."""
     comm, best = dynamics.comm, None
     _, factor = _factor_beside(dynamics, centre, _NEAR * gap)
@@ -144,19 +144,20 @@ def _split_off(dynamics: Dynamics, centre: complex, count: int, gap: float) -> N
                 break
     factor.close()
     if best is None:  # if they are unstable the probe will not decay, and give a better hint
-        return
+        return dynamics
     V, W, value, overlap = best
     # Random signs stop the cancellation in A V, which leaves the size of what rounding acts on.
     noisy = abs(dynamics.A(V * np.sign(dynamics.layout.random(1, seed=12))))
     local = tall.inner(abs(W), noisy, comm).max() / max(overlap, 1e-300)
     rounding = EPS * (_ROUNDED_TERMS * local + _NEAR * gap)
-    is_marginal = comm.any(not abs(value.real) > _LEAST_DAMPING * abs(value) + rounding)
+    is_marginal = comm.any(not abs(value.real) > _ON_THE_AXIS * abs(value) + rounding)
     if is_marginal and (not dynamics.takes_marginal or len(dynamics.unstable) > _MOST_MARGINAL):
-        raise dynamics.on_axis(dynamics.eigenvalue(value))
-    if is_marginal or value.real > 0:
-        if dynamics.is_real and np.iscomplexobj(V):
-            V, W = (tall.orthonormal(np.hstack([X.real, X.imag]), comm) for X in (V, W))
-        dynamics.deflate(V, W)
+        raise dynamics.spectrum.on_axis(dynamics.spectrum.eigenvalue(value))
+    if not is_marginal and value.real <= 0:
+        return dynamics
+    if dynamics.is_real and np.iscomplexobj(V):
+        V, W = (tall.orthonormal(np.hstack([X.real, X.imag]), comm) for X in (V, W))
+    return dynamics.deflated(V, W)
 
 
 def _invariant_subspace(dynamics: Dynamics, factor: Factor, count: int, adjoint: bool) -> Array | None:

@@ -20,7 +20,7 @@ from lrbal._gramians.dense.triangular import (
     spectral_radius,
     triangular_form,
 )
-from lrbal._gramians.factors import WATCHED, Gramians
+from lrbal._gramians.factors import WATCHED, Gramians, Solution
 from lrbal._gramians.hsv_errors import ACCURACY, residual_error, watched_reduction
 from lrbal._gramians.response_check import response_error
 from lrbal._gramians.task import Task, Unsettled
@@ -59,8 +59,8 @@ def require_room(n: int, itemsize: int, comm: Comm) -> None:
         )
 
 
-def dense_gramians(task: Task) -> Gramians:
-    """Also splits off the unstable modes. Collective."""
+def dense_gramians(task: Task) -> Solution:
+    """Collective."""
     dynamics, comm, layout = task.dynamics, task.dynamics.comm, task.dynamics.layout
     require_room(layout.size, dynamics.dtype.itemsize, comm)
     system = _gathered(task)
@@ -68,18 +68,20 @@ def dense_gramians(task: Task) -> Gramians:
 
     def on_axis(value: complex) -> Exception:
         """Only the iterations can split off such a mode."""
-        refusal = dynamics.on_axis(value)
+        refusal = dynamics.spectrum.on_axis(value)
         return Unsettled(str(refusal)) if dynamics.takes_marginal else refusal
 
     for _ in range(2):
         attempt = comm.on_root(lambda: _solve(system, units, on_axis))
         found = comm.on_root(lambda: attempt and attempt.result())
         V, W, Z, L = (layout.scatter(found[k] if found else None) for k in range(4))
-        dynamics.deflate_all(V, W)
+        task = task.on(dynamics.undeflated().deflated(V, W).proved())
         gramians = Gramians.of(Z, L, dynamics.pencil.E)
         failure = _failure(task, gramians)
         if failure is None:
-            return gramians if task.band is None else _in_band(task, task.band, attempt, gramians)
+            return Solution(
+                task.dynamics, gramians if task.band is None else _in_band(task, task.band, attempt, gramians)
+            )
         # Balancing the matrix alone may have made B and C lopsided. The gramians tell better units.
         variances = Pair(tall.row_squares(Z), tall.row_squares(dynamics.pencil.E(L, True)))
         units = layout.collect(balancing_weights(variances, comm) ** -0.5)
@@ -138,7 +140,7 @@ def _gathered(task: Task) -> _System:
         projector=projector,
         finite_states=finite_states,
         finite=algebraic.finite,
-        fastest=1.0 if dynamics.discrete else dynamics.fastest_rate(),
+        fastest=1.0 if dynamics.discrete else dynamics.spectrum.fastest_rate(),
         discrete=dynamics.discrete,
     )
 

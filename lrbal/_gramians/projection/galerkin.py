@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
@@ -22,14 +23,14 @@ from lrbal._gramians.task import OutOfSteps, Task, Unsettled, dense_seconds
 from lrbal._pair import SIDES, Pair, each_side
 from lrbal._parallel import tall
 from lrbal._progress import progress, share_of_digits
+from lrbal._tuning import Tuning
 
 # Modes just below the wanted ones might rise above them, so they are watched too, though less closely.
 _RIVAL, _FEWEST_RIVALS, _RIVAL_WEIGHT = 0.7, 2, 0.1
 _TIED = 0.9  # modes with HSVs this close may mix, which is no change
 _HSV_TOLERANCE = 10  # times the square of the modes' accuracy: a tenth of what is promised
 _FLOOR = 1e-5  # of the largest HSV; smaller ones, and their modes, are accurate only beside this
-_FASTEST, _SLOWEST = 0.5, 10  # the least and the most that an error is taken to be, over the last change
-_FIRST_STEP = 2  # the same after one step, when no rate is known
+_RIVAL_MARGIN = 10  # a rival must stay below the last wanted HSV, even if it moves this many times as far again
 _BRISK = 0.3  # a step that leaves more of the change is slow, and the points then cover more frequencies
 _FIRST_MISSED, _WIDER, _LEAST_MISSED = 0.3, 0.3, 1e-5  # shares of the responses that the points may miss
 # Vectors that a step adds for each side: a few more than modes are wanted, or a share of the basis, so that the
@@ -46,6 +47,19 @@ _UNRESOLVED = 1e-11  # of the fastest Ritz value: one below is mostly rounding, 
 _BEYOND_DOUBLES = 1e-13  # and a decay below this may be lost even then
 _STEADY, _LOST = 1e-3, 1e-2  # relative changes of an HSV: in a step that leaves it, and in one that loses a mode
 _BEYOND = 20  # how far above the fastest point the check looks, and below the slowest
+
+
+@dataclass(frozen=True)
+class Extrapolation(Tuning):
+    """What the error is taken to be, over the last change."""
+
+    least: float = 0.5
+    most: float = 10
+    first: float = 2  # after one step, when no rate is known
+
+    def still_to_come(self, rate: float | None) -> float:
+        """The sum of all later changes, if each is `rate` times the one before."""
+        return self.first if rate is None else float(np.clip(rate / max(1 - rate, EPS), self.least, self.most))
 
 
 class Galerkin:
@@ -116,7 +130,9 @@ class Galerkin:
             rate = changes[-1] / max(changes[-2], 1e-300)
             if rate > _BRISK:
                 self._missed = max(_WIDER * self._missed, _LEAST_MISSED)
-            self.history.append(changes[-1] * (_still_to_come(rate) if len(changes) > 2 else _FIRST_STEP))
+            self.history.append(
+                changes[-1] * Extrapolation.in_force().still_to_come(rate if len(changes) > 2 else None)
+            )
             done = share_of_digits(max(self.history[1 - len(changes) :]), self.history[-1])
             progress("projection", done, f"{self._basis.size} vectors, error {self.history[-1]:.0e} times its goal")
             if self.history[-1] <= 1 and self._passes_check(small, points):
@@ -213,7 +229,7 @@ class Galerkin:
             rng = np.random.default_rng([*seed, number, adjoint])
             frequencies = [point] if exactly else frequencies_around(point, rng, self._band)
             a, e, z = residual_samples(
-                small, self._weights(small), frequencies, count, adjoint, dynamics.coefficients, rng
+                small, self._weights(small), frequencies, count, adjoint, dynamics.spectrum.coefficients, rng
             )
             parts = (2 * point.real * part for part in (a, e - multiple * z, z))  # B B* W is that multiple of E V
             if dynamics.is_real:
@@ -260,7 +276,10 @@ class Galerkin:
         parts = [modes * shares / la.norm(modes, axis=0) for modes in small.modes]
         for point in points:
             for adjoint in SIDES:
-                frequencies, coefficients = frequencies_around(point, rng, self._band), self._dynamics.coefficients
+                frequencies, coefficients = (
+                    frequencies_around(point, rng, self._band),
+                    self._dynamics.spectrum.coefficients,
+                )
                 responses = residual_samples(small, weights, frequencies, keep, adjoint, coefficients, rng).a
                 parts.append(responses / la.norm(responses))
         stack = np.hstack(parts)
@@ -275,7 +294,7 @@ class Galerkin:
         hsv = new.hsv[: len(weights)]
         before = np.pad(old.hsv, (0, len(hsv)))[: len(hsv)]
         allowed = _HSV_TOLERANCE * accuracy**2 * np.maximum(hsv, _FLOOR * hsv[0])
-        allowed[wanted:] += (hsv[wanted - 1] - hsv[wanted:]) / _SLOWEST  # a rival need only stay below
+        allowed[wanted:] += (hsv[wanted - 1] - hsv[wanted:]) / _RIVAL_MARGIN
         changes = [abs(hsv - before) / allowed]
         span = max(len(hsv), int(np.sum(new.hsv > _TIED * hsv[wanted - 1])))
         for adjoint in SIDES:
@@ -320,11 +339,6 @@ def _largest_steady(attained: Array, before: Array, after: Array) -> Array:
 
 def _has_lost(hsv: Array, attained: Array) -> bool:
     return bool(np.any(hsv[: len(attained)] < (1 - _LOST) * attained))
-
-
-def _still_to_come(rate: float) -> float:
-    """The sum of all later changes over the last one, if each is `rate` times the one before."""
-    return float(np.clip(rate / max(1 - rate, EPS), _FASTEST, _SLOWEST))
 
 
 def _middle_rate(A: Array) -> float:

@@ -7,13 +7,15 @@ import scipy.linalg as la
 
 from lrbal._backends.operators import Diagonal
 from lrbal._base import Array, InputError, gigabytes
-from lrbal._gramians.factors import Gramians
+from lrbal._gramians.factors import Gramians, Solution
 from lrbal._gramians.projection.basis import Basis
 from lrbal._gramians.projection.galerkin import Galerkin
 from lrbal._gramians.projection.inner_product import InnerProduct, diagonal_for
 from lrbal._gramians.projection.scouting import noise, scout
 from lrbal._gramians.projection.small_system import SmallSystem
+from lrbal._gramians.saving import deflated_as_stored, read_state, stored_state, stored_unstable_modes
 from lrbal._gramians.task import Task, Unsettled
+from lrbal._model.dynamics import Dynamics
 from lrbal._pair import SIDES, Pair, each_side
 from lrbal._parallel import machine, tall
 from lrbal._storage.archive import Rows
@@ -39,7 +41,7 @@ _SPARE_MODES = 8  # with as many again as are kept, they make up "the whole comp
 
 
 @dataclass(frozen=True)
-class _Progress:
+class _Standing:
     """What a checkpoint holds beside the basis."""
 
     width: int
@@ -50,10 +52,11 @@ class _Progress:
     finished: str = ""  # the request that the basis has converged for
 
 
-def projected_gramians(task: Task) -> Gramians:
-    """Modes to about the task's accuracy, and HSVs to about its square. Also splits off the unstable modes."""
+def projected_gramians(task: Task) -> Solution:
+    """Modes to about the task's accuracy, and HSVs to about its square."""
     projection = Projection(task)
-    return projection.result(projection.settle())
+    gramians = projection.result(projection.settle())
+    return Solution(projection.dynamics, gramians)
 
 
 class Projection:
@@ -61,25 +64,24 @@ class Projection:
     def __init__(self, task: Task) -> None:
         self._task, dynamics = task, task.dynamics
         self._capacity, self._room = _share_memory(task)
-        self.progress = _Progress(_REAL_WIDTH if dynamics.is_real else _COMPLEX_WIDTH)
+        self.progress = _Standing(_REAL_WIDTH if dynamics.is_real else _COMPLEX_WIDTH)
         self._basis: Basis | None = None
         self._finished_size = 0  # of the basis when it last converged; others may extend it
         with task.checkpoint.resume(_STAGE) as stored:
             if stored:
-                dynamics.restore(stored)
-                dynamics.certify()
+                self._task = task.on(deflated_as_stored(dynamics, stored).proved())
                 facts = stored.facts["progress"]
-                self.progress = _Progress(**facts | {name: tuple(facts[name]) for name in ("history", "sampled")})
+                self.progress = _Standing(**facts | {name: tuple(facts[name]) for name in ("history", "sampled")})
                 diagonal = stored.rows("diagonal", dynamics.layout)
                 if diagonal is not None:
                     diagonal = dynamics.scaling.from_state(dynamics.scaling.from_state(diagonal, False), False)[:, 0]
-                self._random_states = dynamics.read_state(stored, "states", False)
-                self._start(diagonal).extend(dynamics.read_state(stored, "basis", False), False)
+                self._random_states = read_state(dynamics, stored, "states", False)
+                self._start(diagonal).extend(read_state(dynamics, stored, "basis", False), False)
         if self._basis is None:
-            earlier = task.start or _krylov_vectors(task)
+            earlier = task.start or self._krylov_vectors()
             self.scout_again(self.progress.width, self.progress.cutoff)
             for adjoint, X in zip(SIDES, earlier or ()):
-                self.basis.extend(dynamics.unstable.off_state(X, adjoint), adjoint)
+                self.basis.extend(self.dynamics.unstable.off_state(X, adjoint), adjoint)
 
     @machine.one_thread()
     def settle(self) -> SmallSystem:
@@ -108,13 +110,18 @@ class Projection:
     @machine.one_thread()
     def grow(self, count: int) -> SmallSystem:
         """Go on to so many stable modes, without scouting for them."""
-        if self._capacity < min(_LEAST_GROWN * count, self._task.dynamics.layout.size):
+        if self._capacity < min(_LEAST_GROWN * count, self.dynamics.layout.size):
             raise InputError(f"the memory budget has no room for a plant of {count} modes; raise --memory.")
-        order = replace(self._task.order, rank=count + len(self._task.dynamics.unstable))
+        order = replace(self._task.order, rank=count + len(self.dynamics.unstable))
         self._task = replace(self._task, order=order)
         if self.basis.size != self._finished_size:
             self.progress = replace(self.progress, finished="")
         return self.converge()
+
+    @property
+    def dynamics(self) -> Dynamics:
+        """Without the unstable modes."""
+        return self._task.dynamics
 
     @property
     def _request(self) -> str:
@@ -129,7 +136,7 @@ class Projection:
     @property
     def is_whole(self) -> bool:
         """Whether the basis spans all stable modes, so that nothing can hide."""
-        dynamics = self._task.dynamics
+        dynamics = self.dynamics
         return self.basis.size >= dynamics.algebraic.finite - len(dynamics.unstable)
 
     def _start(self, diagonal: Array | None) -> Basis:
@@ -140,20 +147,20 @@ class Projection:
         return self._basis
 
     def scout_again(self, width: int, cutoff: float) -> None:
-        dynamics = self._task.dynamics
-        unstable = len(dynamics.unstable)
-        scouted = scout(self._task, width, cutoff, self._capacity // 3)
+        unstable = len(self.dynamics.unstable)
+        dynamics, scouted = scout(self._task, width, cutoff, self._capacity // 3)
+        self._task = self._task.on(dynamics)
         if self._basis is None or len(dynamics.unstable) > unstable:
             self._start(diagonal_for(dynamics, self._task.forcings, scouted.variances))
         for adjoint in SIDES:
             self.basis.extend(scouted.directions[adjoint], adjoint)
         self._random_states = scouted.states
-        self.progress = _Progress(width, cutoff, scouted.unseen, self.progress.history, tuple(scouted.hsv))
+        self.progress = _Standing(width, cutoff, scouted.unseen, self.progress.history, tuple(scouted.hsv))
 
     def converge(self) -> SmallSystem:
         checkpoint = self._task.checkpoint
         if not self.basis.size:
-            return SmallSystem.empty(self._task.dynamics.dtype)
+            return SmallSystem.empty(self.dynamics.dtype)
         with Galerkin(self._task, self.basis, self._capacity, self._room, self.progress.history) as galerkin:
             if self.progress.finished == self._request:
                 return galerkin.balance()
@@ -183,7 +190,7 @@ class Projection:
 
     def may_hide_copies(self, small: SmallSystem, wanted: int) -> bool:
         """Whether an HSV above the last wanted one came out as often as the noise could show it."""
-        hsv, dynamics = small.hsv[:wanted], self._task.dynamics
+        hsv, dynamics = small.hsv[:wanted], self.dynamics
         breaks = np.flatnonzero(hsv[1:] < (1 - _MULTIPLE) * hsv[:-1]) + 1
         for cluster in np.split(np.arange(len(hsv)), breaks)[:-1] + _long_last(hsv, breaks):
             copies = len(cluster)
@@ -198,12 +205,12 @@ class Projection:
     def expanded(self, coefficients: Array, adjoint: bool) -> Array:
         """The states, or the adjoint states, that the small system's stand for."""
         whole = self.basis.product.whole(self.basis.combined(coefficients, adjoint), adjoint)
-        self._task.dynamics.unstable.remove_from(whole, adjoint)
+        self.dynamics.unstable.remove_from(whole, adjoint)
         return whole
 
     @machine.one_thread()
     def result(self, small: SmallSystem) -> Gramians:
-        dynamics = self._task.dynamics
+        dynamics = self.dynamics
         count = min(self._task.wanted(small.hsv, False), len(small.hsv))
         width = min(2 * count + _SPARE_MODES, len(small.hsv))
         hsv, identity = small.hsv[:width], np.eye(width)
@@ -217,10 +224,20 @@ class Projection:
         vectors = Pair(identity, identity)
         return Gramians(Pair(Z, L), hsv[:count], vectors, False, self.progress.history, False, discarded)
 
+    def _krylov_vectors(self) -> Pair[Array] | None:
+        """What a checkpoint of format 1 holds: the unstable modes, and leading parts of Z and L."""
+        checkpoint = self._task.checkpoint
+        with checkpoint.resume("stability") as stored:
+            self._task = self._task.on(deflated_as_stored(self.dynamics, stored))
+        with checkpoint.resume("krylov") as stored:
+            if stored is None:
+                return None
+            return Pair(read_state(self.dynamics, stored, "Z", False), read_state(self.dynamics, stored, "L", True))
+
     def _state(self) -> State:
-        dynamics, diagonal = self._task.dynamics, self.basis.product.diagonal
-        arrays = dynamics.saved() | {"basis": dynamics.stored_state(self.basis.states, False)}
-        arrays["states"] = dynamics.stored_state(self._random_states, False)
+        dynamics, diagonal = self.dynamics, self.basis.product.diagonal
+        arrays = stored_unstable_modes(dynamics) | {"basis": stored_state(dynamics, self.basis.states, False)}
+        arrays["states"] = stored_state(dynamics, self._random_states, False)
         if diagonal is not None:
             own = dynamics.scaling.to_state(dynamics.scaling.to_state(diagonal[:, None], False), False)
             arrays["diagonal"] = Rows(own, dynamics.layout)
@@ -249,15 +266,3 @@ def _share_memory(task: Task) -> tuple[int, float]:
             f"{gigabytes(memory)}. Raise --memory, or lower --rank."
         )
     return min(fitting, _MOST * expected + _MOST_SPARE), (1 - _BASIS_SHARE) * memory
-
-
-def _krylov_vectors(task: Task) -> Pair[Array] | None:
-    """What a checkpoint of format 1 holds: the unstable modes, and leading parts of Z and L."""
-    dynamics = task.dynamics
-    with task.checkpoint.resume("stability") as stored:
-        if stored:
-            dynamics.restore(stored)
-    with task.checkpoint.resume("krylov") as stored:
-        if stored is None:
-            return None
-        return Pair(dynamics.read_state(stored, "Z", False), dynamics.read_state(stored, "L", True))

@@ -10,11 +10,15 @@ import numpy as np
 
 from lrbal._backends.operators import Diagonal
 from lrbal._base import Array
-from lrbal._gramians.adi.iteration import FoundUnstable, Iteration
+from lrbal._gramians.adi.driver import drive
+from lrbal._gramians.adi.iteration import Terms
+from lrbal._gramians.adi.job import Job, Status
 from lrbal._gramians.adi.probe import PROBE_GOAL, white_noise
 from lrbal._gramians.adi.residual import Residual
 from lrbal._gramians.factors import DISCARDED_SAMPLES, Gramians
+from lrbal._gramians.saving import read_right_side, read_state, stored_right_side, stored_state
 from lrbal._gramians.task import Task
+from lrbal._model.dynamics import Dynamics
 from lrbal._pair import SIDES, Pair, each_side
 from lrbal._parallel import tall
 from lrbal._storage.archive import Archive
@@ -22,7 +26,7 @@ from lrbal._storage.checkpoint import State
 
 _STAGE = "scouting"
 _SAMPLED = 1e-2  # the residual of a sample, relative; it needs no more digits than its own scatter
-_WITHOUT_PROBE = 1e-9  # the same where nothing else shows that weakly driven modes are damped
+_GOAL_ALONE = 1e-9  # the same without a probe
 _UNIFORM = 1e-3  # noise through a diagonal B with no smaller entries, relatively, is as good as white
 _BLOCK = 16  # columns that are multiplied by E at a time
 _FIRST_LIMIT = 40  # columns of a sample, before it is first compressed
@@ -38,19 +42,19 @@ class Scouted:
     states: Array  # random ones, X, for which the mean of X X* is P
 
 
-def scout(task: Task, width: int, cutoff: float, most: int) -> Scouted:
+def scout(task: Task, width: int, cutoff: float, most: int) -> tuple[Dynamics, Scouted]:
     """From `width` columns of noise on each side: at most `most` directions, down to `cutoff` of the last wanted HSV.
 
-    Also splits off the unstable modes.
+    The dynamics come back without their unstable modes.
     """
-    with task.checkpoint.resume(_STAGE) as stored:
-        same = stored is not None and stored.facts["plan"] == [width, cutoff]
-        run = _Scouting(task, width, cutoff, most, stored if same else None)
-    while True:
-        try:
-            return run.finish()
-        except FoundUnstable:
-            run = _Scouting(task, width, cutoff, most, None)
+
+    def start(dynamics: Dynamics, stored: Archive | None) -> _Scouting:
+        is_same = stored is not None and stored.facts["plan"] == [width, cutoff]
+        return _Scouting(task.on(dynamics), width, cutoff, most, stored if is_same else None)
+
+    terms = Terms(_STAGE, task.settings.max_steps, task.effort, _SLACK)
+    dynamics, job = drive(start, task.dynamics, terms, task.checkpoint, _STAGE).result()
+    return dynamics, job.scouted
 
 
 def noise(task: Task, width: int, adjoint: bool) -> Array:
@@ -59,7 +63,9 @@ def noise(task: Task, width: int, adjoint: bool) -> Array:
     return task.dynamics.admissible(columns / np.sqrt(width), adjoint)
 
 
-class _Scouting:
+class _Scouting(Job):
+    scouted: Scouted
+
     def __init__(self, task: Task, width: int, cutoff: float, most: int, stored: Archive | None) -> None:
         self._task, self._width, self._cutoff, self._most = task, width, cutoff, most
         dynamics = self._dynamics = task.dynamics
@@ -70,16 +76,14 @@ class _Scouting:
         self._states = np.zeros((dynamics.layout.local, DISCARDED_SAMPLES), dynamics.dtype, order="F")
         self._mixed = self._compressions = 0  # columns of the direct sample that are in the states already
         if stored:
-            dynamics.restore(stored)
             self._unseen, self._mixed, self._compressions = stored.facts["counts"]
-            self._states[:] = dynamics.read_state(stored, "states", False)
+            self._states[:] = read_state(dynamics, stored, "states", False)
         floor = self._white_floor()
-        self._residuals = each_side(lambda adjoint: self._residual(adjoint, floor, stored))
-        self._probe = None
+        super().__init__([self._residual(adjoint, floor, stored) for adjoint in SIDES])
         if floor:
-            self._probe = self._residuals.direct
-        elif not dynamics.interval:
-            self._probe = white_noise(dynamics, stored)
+            self.probe = self.residuals[0]
+        elif not dynamics.spectrum.interval:
+            self.probe = white_noise(dynamics, stored)
 
     @property
     def _step_columns(self) -> int:
@@ -90,7 +94,7 @@ class _Scouting:
         """How strongly noise through B drives each equation at least, if it can stand for the probe; else 0."""
         forcing, dynamics = self._task.forcings.direct, self._dynamics
         root = forcing.root or forcing.rough_root
-        if not isinstance(root, Diagonal) or dynamics.interval:
+        if not isinstance(root, Diagonal) or dynamics.spectrum.interval:
             return 0.0
         sizes = root.row_sums()[~dynamics.algebraic.equations.direct[:, 0]]
         least, largest = dynamics.comm.min(sizes.min(initial=np.inf)), dynamics.comm.max(sizes.max(initial=0.0))
@@ -99,33 +103,26 @@ class _Scouting:
     def _residual(self, adjoint: bool, floor: float, stored: Archive | None) -> Residual:
         dynamics = self._dynamics
         R = noise(self._task, self._width, adjoint)
-        goal = _SAMPLED * tall.norm(R, dynamics.comm)
+        size = tall.norm(R, dynamics.comm)
+        goal = _SAMPLED * size
         if floor:  # the direct residual is the probe, and the other only follows it
             goal = np.inf if adjoint else PROBE_GOAL ** (2 / self._degrees) * floor
         if stored:
-            R = dynamics.read_right_side(stored, f"residual{adjoint:d}", adjoint)
-            self._samples[adjoint].append(dynamics.read_state(stored, f"sample{adjoint:d}", adjoint))
-        return Residual(dynamics, R, adjoint, goal, self._samples[adjoint].append)
+            R = read_right_side(dynamics, stored, f"residual{adjoint:d}", adjoint)
+            self._samples[adjoint].append(read_state(dynamics, stored, f"sample{adjoint:d}", adjoint))
+        return Residual(dynamics, R, adjoint, goal, self._samples[adjoint].append, _GOAL_ALONE * size)
 
     @property
     def _degrees(self) -> int:
         """Of freedom in the noise along one mode. With more of them, it is less likely to be small by chance."""
         return min(self._width * (1 if self._dynamics.is_real else 2), 4)
 
-    def finish(self) -> Scouted:
-        """Raises FoundUnstable."""
-        task, residuals = self._task, list(self._residuals)
-        with Iteration(self._dynamics, task.settings.max_steps, task.effort, slack=_SLACK) as iteration:
-            if not iteration.run(residuals, "scouting", self._after_step, self._probe):
-                for residual in residuals:
-                    residual.lower_goal(_WITHOUT_PROBE / _SAMPLED)
-                iteration.run(residuals, "scouting", self._after_step)
-        self._dynamics.certify()
+    def review(self, factorisations: int, relaxed: bool) -> Status:
         variances = each_side(self._variances)
         hsv = self._compress()
-        task.checkpoint.save(_STAGE, *self._state())
         directions = self._samples.map(lambda sample: sample.array)
-        return Scouted(directions, hsv, self._unseen, variances, self._states)
+        self.scouted = Scouted(directions, hsv, self._unseen, variances, self._states)
+        return Status.CONVERGED
 
     def _variances(self, adjoint: bool) -> Array:
         sample, E = self._samples[adjoint].array, self._dynamics.pencil.E
@@ -135,11 +132,10 @@ class _Scouting:
             total += tall.row_squares(E(block, True) if adjoint else block)
         return total
 
-    def _after_step(self) -> None:
+    def after_step(self) -> None:
         if any(sample.count >= self._limit for sample in self._samples):
             self._compress()
             self._limit = max(self._limit, 2 * self._samples.direct.count)
-        self._task.checkpoint.offer(_STAGE, self._state)
 
     def _compress(self) -> Array:
         """Balanced truncation of the samples. Returns the HSVs that are kept."""
@@ -156,13 +152,11 @@ class _Scouting:
         self._mixed, self._compressions = count, self._compressions + 1
         return found.hsv[:count]
 
-    def _state(self) -> State:
+    def state(self) -> State:
         dynamics = self._dynamics
-        arrays = dynamics.saved() | {"states": dynamics.stored_state(self._states, False)}
+        arrays = {"states": stored_state(dynamics, self._states, False)}
         for adjoint in SIDES:
-            arrays[f"residual{adjoint:d}"] = dynamics.stored_right_side(self._residuals[adjoint].R, adjoint)
-            arrays[f"sample{adjoint:d}"] = dynamics.stored_state(self._samples[adjoint].array, adjoint)
-        if self._probe is not None and self._probe is not self._residuals.direct:
-            arrays["probe"] = dynamics.stored_right_side(self._probe.R, False)
+            arrays[f"residual{adjoint:d}"] = stored_right_side(dynamics, self.residuals[adjoint].R, adjoint)
+            arrays[f"sample{adjoint:d}"] = stored_state(dynamics, self._samples[adjoint].array, adjoint)
         counts = [self._unseen, self._mixed, self._compressions]
         return {"plan": [self._width, self._cutoff], "counts": counts}, arrays

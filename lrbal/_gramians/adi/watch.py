@@ -1,0 +1,64 @@
+"""The watch on ADI's progress, which is the sum of the logs of the residuals over their goals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lrbal._gramians.adi.residual import Residual
+
+
+@dataclass(frozen=True)
+class Patience:
+    least_progress: float = 0.02  # a plan that gains less has stalled
+    most_stalls: int = 100  # fruitless ones in a row; transient growth ends sooner
+    diverged: float = 600  # near the log of the largest float
+    runaway: float = 1e80  # times its goal: a residual whose plan is dropped, before its square overflows
+    # After so many fruitless plans, or a millionfold growth, even a poor Ritz value is a hint of instability.
+    suspect_every: int = 8
+    suspect_growth: float = 14
+    # In a system that is assumed to be stable, the probe is given up if it outlasts the others by this many steps and
+    # this factor, or stalls this often. Modes that nothing drives need not decay.
+    probe_steps: int = 300
+    probe_factor: int = 3
+    probe_stalls: int = 30
+
+
+class Watch:
+    """It sees the residuals that are not yet small, before each plan."""
+
+    def __init__(self, patience: Patience, regions: int, steps: int) -> None:
+        self._patience, self._regions, self._last_needed = patience, regions, steps
+        self._best = self._remaining = np.inf
+        self._fruitless = 0
+        self.stalls = 0  # plans in a row
+
+    def see(self, steering: list[Residual], regions: int) -> None:
+        """`regions` counts the parts of the spectrum that have had a shift."""
+        self._remaining = sum(np.log(residual.excess) for residual in steering)
+        if self._remaining < self._best - self._patience.least_progress:
+            self._best, self.stalls = self._remaining, 0
+        else:
+            self.stalls += 1
+        # Among many lightly damped modes the norm hides the loss of one, but each needs a shift of its own.
+        self._fruitless = self._fruitless + 1 if self.stalls and regions == self._regions else 0
+        self._regions = regions
+
+    @property
+    def has_stalled(self) -> bool:
+        return self._fruitless > self._patience.most_stalls or not self._remaining < self._patience.diverged
+
+    @property
+    def is_suspicious(self) -> bool:
+        has_grown = self._remaining > self._best + self._patience.suspect_growth
+        return has_grown or (self._fruitless + 1) % self._patience.suspect_every == 0
+
+    def runs_away(self, residuals: list[Residual]) -> bool:
+        return any(residual.excess > self._patience.runaway for residual in residuals)
+
+    def gives_up_on(self, probe: Residual, steering: list[Residual], steps: int) -> bool:
+        patience = self._patience
+        if steering != [probe]:
+            self._last_needed = steps
+        outlasts = steps > patience.probe_factor * self._last_needed + patience.probe_steps
+        is_hopeless = outlasts or self._fruitless > patience.probe_stalls or self.runs_away([probe])
+        return probe in steering and is_hopeless
