@@ -11,15 +11,15 @@ from lrbal._balancing.state_space import StateSpace
 from lrbal._base import VERSION, AccuracyWarning, ConvergenceError, InputError
 from lrbal._loading.load import load
 from lrbal._model.lqg_weights import LQG
-from lrbal._model.system import System
 from lrbal._results.save import save
 from lrbal._selection.constraints import Constraints
 from lrbal._selection.evidence import Evidence
 from lrbal._selection.pivoting import pivot_rows
 from lrbal._selection.placement import Placement
 from lrbal._snapshots.samples import Samples
-from lrbal._snapshots.source import Snapshots
+from lrbal._snapshots.snapshots import Snapshots
 from lrbal._snapshots.stepper import Stepper
+from lrbal._system import System
 
 __version__ = VERSION
 

@@ -3,32 +3,33 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from lrbal._balancing.balanced import Balanced
 from lrbal._balancing.balancing import Balancing
 from lrbal._base import Array, FilePath, InputError, require_choice, require_count, require_positive
 from lrbal._control.closed_loop import place_in_closed_loop
 from lrbal._facade import record_of, show
-from lrbal._methods import balance_model
 from lrbal._model.lqg_weights import LQG
-from lrbal._model.record import Model
-from lrbal._model.system import System
-from lrbal._pair import SIDES, Pair
+from lrbal._pair import Pair
 from lrbal._parallel.comm import Comm
 from lrbal._progress import showing_progress
 from lrbal._selection.constraints import Constraints, Indices, as_indices
-from lrbal._selection.noisy_sensors import FIRST_SENSORS, MOST_SENSORS, noise_levels
+from lrbal._selection.noisy_sensors import FIRST_SENSORS, MOST_SENSORS
 from lrbal._selection.open_loop import place_in_open_loop
 from lrbal._selection.placement import Placement
-from lrbal._selection.places import KINDS, Placed, require_available
+from lrbal._selection.places import Placed
 from lrbal._selection.request import Request
 from lrbal._settings import MAX_STEPS, Backend, Band, Method, Order, Settings
 from lrbal._snapshots.samples import Samples, decompose_samples
-from lrbal._snapshots.source import Snapshots, balance_snapshots, start_vectors
+from lrbal._snapshots.snapshots import Snapshots, balance_snapshots, start_vectors
 from lrbal._snapshots.stepper import Stepper, balance_stepper
+from lrbal._sources.data import Data, Earlier
+from lrbal._sources.source import Source as AnySource
+from lrbal._sources.structures import system_source
+from lrbal._system import System
 
 Source = System | Snapshots | Samples | Stepper | Balancing
 Among = Literal["io", "states"]
@@ -82,7 +83,7 @@ def balance(
     with _working_on(source):
         settings = Settings(method, backend, memory, max_steps, assume_stable, checkpoint, step, horizon, output_modes)
         settings = replace(settings, band=Band.checked(band))
-        return show(Balancing, replace(_balance(source, Order(rank, tol), settings), open_gramian=None))
+        return show(Balancing, source_for(source).reduce(Order(rank, tol), settings).detached())
 
 
 def place(
@@ -150,13 +151,13 @@ def place(
         if sensors is None and actuators is None:
             if rank is None:
                 raise InputError("nothing to place; give the number of sensors, of actuators, or both.")
-            sensors, actuators = rank, 0 if _has_no_dynamics(source) else rank
+            sensors, actuators = rank, rank if source_for(source).has_dynamics else 0
         counts = Pair(require_count("sensors", sensors or 0, 0), require_count("actuators", actuators or 0, 0))
         if not any(counts):
             raise InputError("nothing to place; ask for at least one sensor or actuator.")
         rules = Pair(sensor_constraints or Constraints(), actuator_constraints or Constraints())
         request = Request(counts, candidates, rules, separate, refine, None, noise, target_error, is_capped)
-        return show(Placement, _place(source, request, rank, closed_loop, settings))
+        return show(Placement, _place(source_for(source), request, rank, closed_loop, settings))
 
 
 def evaluate(
@@ -206,7 +207,7 @@ def evaluate(
             raise InputError("give the indices of some sensors or actuators, each of them once.")
         rules = Pair(sensor_constraints or Constraints(), actuator_constraints or Constraints())
         request = Request(counts, candidates, rules, given=given, noise=noise)
-        return show(Placement, _place(source, request, rank, closed_loop, settings))
+        return show(Placement, _place(source_for(source), request, rank, closed_loop, settings))
 
 
 def project(
@@ -258,7 +259,9 @@ def _working_on(source: Source) -> Iterator[None]:
         yield
 
 
-def _place(source: Source, request: Request, rank: int | None, closed_loop: bool | LQG, settings: Settings) -> Placed:
+def _place(
+    source: AnySource, request: Request, rank: int | None, closed_loop: bool | LQG, settings: Settings
+) -> Placed:
     require_choice("candidates", request.candidates, ("io", "states"))
     if request.is_noisy and closed_loop:
         raise InputError(
@@ -267,75 +270,31 @@ def _place(source: Source, request: Request, rank: int | None, closed_loop: bool
     if request.is_noisy and not request.counts.direct:
         raise InputError("the noise belongs to sensors; ask for some, or leave out --noise and --target-error.")
     if rank is None:
-        only_a_limit = isinstance(source, Balancing | Samples) or request.given is not None or request.is_noisy
+        only_a_limit = (source.may_lack_modes and not closed_loop) or request.given is not None or request.is_noisy
         sensors = min(request.counts.direct, FIRST_SENSORS) if request.target_error else request.counts.direct
-        # A vibration mode is two balanced modes with one shape.
-        vibrates = isinstance(source, System) and record_of(source).structure is not None and not closed_loop
-        count = max(sensors, request.counts.adjoint) * (2 if vibrates else 1)
-        order = Order(count, at_least_unstable=True, at_most_all=only_a_limit or vibrates)
+        count = max(sensors, request.counts.adjoint) * (1 if closed_loop else source.modes_a_place)
+        order = Order(count, at_least_unstable=True, at_most_all=only_a_limit)
     else:
         order = Order(rank)
-    if isinstance(source, System):
-        _require_candidates(record_of(source), request)
-    if isinstance(source, Balancing) and record_of(source).closed_loop and request.candidates == "states":
-        _require_states_as_candidates(record_of(source), request)
-    if request.counts.adjoint and _has_no_dynamics(source):
-        raise InputError(
-            "samples do not show what an actuator would do; place sensors only, or give impulse responses."
-        )
+    source.require_possible(request)
     if closed_loop:
-        if not isinstance(source, System):
-            raise InputError("closed-loop placement needs the system itself, not snapshots or a result; give that.")
         if settings.band:
             raise InputError("LQG control weighs all frequencies; leave out --band or --closed-loop.")
         weights = closed_loop if isinstance(closed_loop, LQG) else LQG()
-        return place_in_closed_loop(record_of(source), request, order, weights, settings)
-    return place_in_open_loop(_balance(source, order, settings), request)
+        return place_in_closed_loop(source, request, order, weights, settings)
+    return place_in_open_loop(source.reduce(order, settings), request)
 
 
-def _has_no_dynamics(source: Source) -> bool:
-    return isinstance(source, Samples) or (isinstance(source, Balancing) and record_of(source).mean is not None)
-
-
-def _require_candidates(model: Model, request: Request) -> None:
-    """Refuse before the work, and not after it."""
-    for adjoint in SIDES:
-        reader = model.readers[adjoint]
-        size = reader.columns.size if reader and request.candidates == "io" else model.states.size
-        if request.given is not None:
-            as_indices(KINDS[adjoint], request.given[adjoint], size)
-        if adjoint or request.target_error is None:
-            require_available(KINDS[adjoint], request.counts[adjoint], size)
-        if not adjoint and request.is_noisy:
-            noise_levels(request.noise, reader.columns if reader and request.candidates == "io" else model.states)
-
-
-def _require_states_as_candidates(stored: Balanced, request: Request) -> None:
-    """A closed loop is designed for one set of candidates, and its balancing has no other."""
-    for side, count in zip(stored.sides, request.counts):
-        if count and side.candidates["states"].layout.size != side.layout.size:
-            raise InputError(
-                "this closed loop was not designed with the states as candidates; give the system itself, with "
-                "--closed-loop and --candidates states."
-            )
-
-
-def _balance(source: Source, order: Order, settings: Settings) -> Balanced:
-    if settings.band and (not isinstance(source, System) or settings.method == "snapshots"):
-        raise InputError("a band needs the matrices, and a method other than snapshots; give those, or leave it out.")
-    if isinstance(source, System):
-        return balance_model(record_of(source), order, settings)
-    if isinstance(source, Balancing):
-        unstable = len(source.unstable)
-        rank = unstable + order.stable(source.hsv, unstable, source.error_bound is not None)
-        return record_of(source).truncated(min(rank, source.rank) if order.at_most_all else rank)
-    if settings.method not in ("auto", "snapshots"):
-        raise InputError(f"the {settings.method} method needs matrices, but these are snapshots; leave out --method.")
-    if isinstance(source, Samples):
-        return decompose_samples(record_of(source), order, settings)
-    if isinstance(source, Stepper):
-        return balance_stepper(record_of(source), order, settings)
-    return balance_snapshots(record_of(source), order, settings)
+def source_for(given: Source) -> AnySource:
+    if isinstance(given, System):
+        return system_source(record_of(given))
+    if isinstance(given, Balancing):
+        return Earlier(record_of(given))
+    if isinstance(given, Samples):
+        return Data(partial(decompose_samples, record_of(given)), has_dynamics=False)
+    if isinstance(given, Stepper):
+        return Data(partial(balance_stepper, record_of(given)))
+    return Data(partial(balance_snapshots, record_of(given)))
 
 
 def _comm(source: Source) -> Comm:

@@ -92,6 +92,12 @@ def require_choice(name: str, value: object, choices: Collection[str]) -> None:
         raise InputError(f"{name} is {value!r}; choose one of {', '.join(choices)}.")
 
 
+def require_one_for_each(whole: Any, count: int, name: str, per: str = "state") -> None:
+    shape = np.shape(whole)
+    if count not in shape and np.prod(shape) != count:
+        raise InputError(f"{name} has {max(shape, default=1)} entries; give one for each {per}, {count} in all.")
+
+
 def as_numbers(name: str, value: object) -> Array:
     """`value` as float64 or complex128, without a copy where it is so already."""
     try:

@@ -5,25 +5,23 @@ from functools import partial
 
 import numpy as np
 
-from lrbal._balancing.balanced import Balanced
-from lrbal._balancing.square_root import balanced
+from lrbal._balancing.reduced_plant import Covariance, ReducedPlant
+from lrbal._balancing.square_root import reduced_plant
 from lrbal._balancing.whole_gramian import of_model
-from lrbal._base import Array, ConvergenceError, InputError, log
+from lrbal._base import ConvergenceError, InputError, log
 from lrbal._gramians.adi.low_rank import low_rank_gramians
 from lrbal._gramians.dense.full_factors import dense_bytes, dense_gramians, has_room, require_room
-from lrbal._gramians.factors import Gramians, Solution
+from lrbal._gramians.factors import Solution
 from lrbal._gramians.projection.leading_modes import projected_gramians
 from lrbal._gramians.task import Effort, Task, Unsettled, dense_seconds
 from lrbal._model.condensation import Condensation
 from lrbal._model.dynamics import Dynamics
 from lrbal._model.forcing import Forcing
 from lrbal._model.opened import Opened
-from lrbal._model.record import Model
 from lrbal._pair import SIDES, Pair, each_side
 from lrbal._settings import SIGN_ADVICE, Band, Order, Settings
 from lrbal._snapshots.impulse import simulated_gramians
 from lrbal._storage.checkpoint import Checkpoint
-from lrbal._vibration import Projected, projected
 
 # Up to here a Schur form takes about a second, and nothing about the spectrum can slow it.
 _DENSE_STATES = 500
@@ -52,27 +50,14 @@ _METHODS = {
 }
 
 
-def opened(model: Model, settings: Settings, modes: Projected | None = None, takes_marginal: bool = False) -> Opened:
+def opened(condensation: Condensation, settings: Settings, takes_marginal: bool = False) -> Opened:
     """A context manager. What cannot work is refused before anything is factored."""
+    model = condensation.model
     if settings.method != "snapshots" and settings.shapes_a_simulation:
         raise InputError("the step, the horizon and the output modes belong to --method snapshots; add that.")
-    if settings.method == "dense" and modes is None:
+    if settings.method == "dense":
         require_room(model.states.size, model.dtype.itemsize, model.comm)
-    return Opened(Condensation(model, None if modes is None else modes.step), settings, takes_marginal)
-
-
-def needed_modes(model: Model, order: Order, settings: Settings) -> Projected | None:
-    """Those of a structure that its first-order matrices do not describe in full."""
-    if model.structure is None or not model.structure.needs_modes:
-        return None
-    return projected(model, order, settings, _all_hsvs)
-
-
-def _all_hsvs(small: Model, band: Band | None) -> Array:
-    settings = Settings("dense", "scipy", band=band)
-    with opened(small, settings) as system:
-        task = Task(system.dynamics, system.ports.forcings, Order(1), settings, Checkpoint(None, small.comm))
-        return gramians(task, "dense")[0].gramians.hsv
+    return Opened(condensation, settings, takes_marginal)
 
 
 def choose(system: Opened, settings: Settings) -> str:
@@ -157,65 +142,25 @@ def _widths(task: Task) -> Pair[int]:
     return task.forcings.map(lambda forcing: n if forcing.root is None else forcing.root.columns.size)
 
 
-def balance_model(model: Model, order: Order, settings: Settings) -> Balanced:
-    _require_damping(model)
-    modes = projected(model, order, settings, _all_hsvs)
-    if modes is not None:
-        return _balance_on_modes(model, modes, order, settings)
-    checkpoint = Checkpoint(settings.checkpoint, model.comm, model.identity)
-    with checkpoint.catching_signals(), opened(model, settings) as system:
-        if system.condensation.changes_gramians:
+def solve(system: Opened, order: Order, settings: Settings, checkpoint: Checkpoint, first: str) -> tuple[Solution, str]:
+    """`gramians` for the system's own inputs and outputs."""
+    return gramians(Task(system.dynamics, system.ports.forcings, order, settings, checkpoint), first)
+
+
+def balance_model(
+    condensation: Condensation, order: Order, settings: Settings, checkpoint: Checkpoint | None = None
+) -> ReducedPlant:
+    checkpoint = checkpoint or Checkpoint(None, condensation.model.comm)
+    with checkpoint.catching_signals(), opened(condensation, settings) as system:
+        if condensation.changes_gramians:
             checkpoint.named("condensed")
-        task = Task(system.dynamics, system.ports.forcings, order, settings, checkpoint)
-        (dynamics, found), method = gramians(task, choose(system, settings))
-        result = balanced(system, dynamics, found, order, method)
-    return _with_whole_gramian(result, found, model, settings, None)
+        solution, method = solve(system, order, settings, checkpoint, choose(system, settings))
+        return plant_from(system, solution, order, settings, method)
 
 
-def _with_whole_gramian(
-    result: Balanced, found: Gramians, model: Model, settings: Settings, modes: Projected | None
-) -> Balanced:
-    if found.is_whole or settings.band:
-        return result
-    return replace(result, open_gramian=partial(of_model, model, settings, modes.step if modes else None))
-
-
-def _balance_on_modes(model: Model, modes: Projected, order: Order, settings: Settings) -> Balanced:
-    """With no checkpoint: the small system is quick, and its basis is another on other ranks."""
-    with opened(model, settings, modes) as system:
-        task = Task(system.dynamics, system.ports.forcings, order, settings, Checkpoint(None, model.comm))
-        (dynamics, found), method = gramians(task, "dense" if settings.method == "auto" else settings.method)
-        if modes.reliable is not None:
-            found, method = replace(found, hsv=found.hsv[: modes.reliable], complete=False), "modal"
-        result = balanced(system, dynamics, found, order, method)
-    result = _with_whole_gramian(result, found, model, settings, modes)
-    assert model.structure is not None
-    if settings.band and model.structure.measure == "acceleration" and not model.structure.shift:
-        return _with_rates_of_velocities(result, model)
-    return result
-
-
-def _with_rates_of_velocities(result: Balanced, model: Model) -> Balanced:
-    """The modes above a band cancel most of an acceleration's D, and the reduced model lacks them.
-
-    So its outputs are made the rates of its own velocities.
-    """
-    direct, adjoint = result.sides
-    if model.C_adjoint is None:
-        return result
-    velocities = model.C_adjoint(direct.modes, True)
-    D = None
-    if result.D is not None:
-        D = direct.port_layout.gather(velocities) @ adjoint.port_layout.gather(adjoint.port).T
-    return replace(result, D=D, sides=Pair(replace(direct, port=velocities @ result.A), adjoint))
-
-
-def _require_damping(model: Model) -> None:
-    structure = model.structure
-    if structure and not (
-        structure.damping_ratio or structure.shift or model.comm.any(structure.D.matrix.count_nonzero())
-    ):
-        raise InputError(
-            "the structure has no damping, so its eigenvalues are on the imaginary axis, and the gramians do not "
-            "exist. Give --damping-ratio Z, --rayleigh ALPHA,BETA or a matrix D, or use --shift."
-        )
+def plant_from(system: Opened, solution: Solution, order: Order, settings: Settings, method: str) -> ReducedPlant:
+    """With a way back to the system, if the method gave only the leading part of the gramian."""
+    plant = reduced_plant(system, solution, order, method)
+    if solution.gramians.is_whole or settings.band:
+        return plant
+    return replace(plant, covariance=Covariance(plant.output, partial(of_model, system.condensation, settings)))

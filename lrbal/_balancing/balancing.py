@@ -1,12 +1,12 @@
 """What `lrbal.balance` returns."""
 
-from lrbal._balancing.balanced import Balanced
+from lrbal._balancing.reduced_plant import Port, ReducedPlant
 from lrbal._balancing.state_space import StateSpace
-from lrbal._base import Array, MpiComm
+from lrbal._base import Array, InputError, MpiComm
 from lrbal._facade import Facade
 
 
-class Balancing(Facade[Balanced]):
+class Balancing(Facade[ReducedPlant]):
     """The balanced modes of a source, and the reduced model on them. `lrbal.balance` makes it.
 
     The direct modes Ψ are patterns of the state, and the adjoint modes Φ are the patterns of forcing that excite them,
@@ -45,12 +45,12 @@ class Balancing(Facade[Balanced]):
     @property
     def method(self) -> str:
         """The method that gave this result."""
-        return self._record.method
+        return self._record.origin.method
 
     @property
     def backend(self) -> str:
         """The library whose solvers gave this result, such as "scipy" or "petsc"."""
-        return self._record.backend
+        return self._record.origin.backend
 
     @property
     def direct(self) -> Array:
@@ -84,7 +84,10 @@ class Balancing(Facade[Balanced]):
         >>> A.shape, B.shape, C.shape
         ((2, 2), (2, 1), (3, 2))
         """
-        return self._record.reduced(self._record.sides.map(lambda side: side.port_layout.gather(side.port)))
+        model = self._record.model
+        if model is None:
+            raise InputError("samples have no dynamics, and so no reduced model; give impulse responses for that.")
+        return model.state_space(model.ports.map(Port.gathered))
 
     def __repr__(self) -> str:
         return f"<Balancing: rank {self.rank} by {self.method}, {len(self.unstable)} unstable>"

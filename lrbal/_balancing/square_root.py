@@ -1,13 +1,13 @@
 """Square-root balancing (Tombs and Postlethwaite 1987), with the unstable modes kept exactly."""
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.linalg as la
 
-from lrbal._balancing.balanced import Balanced, Candidates, Output, Side
+from lrbal._balancing import candidates
+from lrbal._balancing.candidates import Readings
+from lrbal._balancing.reduced_plant import Covariance, Origin, Output, Port, ReducedPlant, Side, SmallModel
 from lrbal._base import Array
-from lrbal._gramians.factors import Gramians
+from lrbal._gramians.factors import Gramians, Solution
 from lrbal._model.dynamics import Dynamics
 from lrbal._model.forcing import Forcing
 from lrbal._model.opened import Opened
@@ -17,7 +17,6 @@ from lrbal._parallel.layout import Layout
 from lrbal._settings import Order
 
 _TRACE = 1e-14  # of forcing everywhere: it gives a scale to modes that B or C miss, and changes no other
-_BLOCK = 8  # columns of a factor that are copied at a time
 
 
 def balanced_modes(
@@ -78,35 +77,37 @@ def mirrored_balancing(A: Array, E: Array, grams: Pair[Array]) -> tuple[Pair[Arr
     return Pair(Z @ Vh.conj().T / np.sqrt(scales), L @ U / np.sqrt(scales)), scales
 
 
-def balanced(system: Opened, dynamics: Dynamics, gramians: Gramians, order: Order, method: str) -> Balanced:
-    """Uses up the factors of `gramians`. Collective."""
-    unstable = len(dynamics.unstable)
+def reduced_plant(system: Opened, solution: Solution, order: Order, method: str) -> ReducedPlant:
+    """Uses up the factors of the gramians. Collective."""
+    dynamics, gramians = solution
+    unstable, condensation = len(dynamics.unstable), system.condensation
     count = order.kept(gramians.hsv, unstable, gramians.complete)
     modes, scales = balanced_modes(dynamics, system.ports.forcings, gramians, count)
-    coords, output = dynamics.model.reader_coords(), None if unstable else _output(system, gramians)
+    covariance = Covariance(None if unstable else _output(system, gramians))
 
     def side(adjoint: bool) -> Side:
         factor = gramians.factors[adjoint]
         if unstable:
             factor = np.hstack([modes[adjoint][:, :unstable] * np.sqrt(scales[:unstable]), factor])
-        discarded = None if adjoint else gramians.discarded
-        return _side(system, modes[adjoint], factor, discarded, coords[adjoint], adjoint)
+        seen = modes[adjoint], factor, None if adjoint else gramians.discarded
+        ports = candidates.of_ports(system, adjoint)
+        at_ports = ports and ports.read(*seen)
+        at_states = candidates.of_states(system, adjoint).read(*seen, overwrite=True)
+        readings = {"io": at_ports or at_states, "states": at_states}
+        return Side(condensation.lift(modes[adjoint], adjoint), condensation.original.states, readings)
 
-    return Balanced(
+    sides, geometry = each_side(side), condensation.original.geometry
+    A = tall.inner(modes.adjoint, system.model.A(modes.direct), dynamics.comm)
+    ports = each_side(lambda adjoint: _port(system, modes[adjoint], sides[adjoint].readings["io"], adjoint))
+    return ReducedPlant(
         hsv=gramians.hsv,
         unstable=dynamics.unstable.eigenvalues,
         error_bound=float(2 * gramians.hsv[count:].sum()) if gramians.complete else None,
-        method=method,
-        backend=dynamics.pencil.backend,
-        A=tall.inner(modes.adjoint, dynamics.model.A(modes.direct), dynamics.comm),
-        D=system.feedthrough(),
-        dt=dynamics.model.dt,
         scales=scales,
-        sides=each_side(side),
-        history=gramians.history,
-        on_mesh=system.condensation.original.geometry.on_mesh,
-        outline=system.condensation.original.geometry.outline,
-        output=output,
+        sides=sides,
+        model=SmallModel(A, ports, system.feedthrough(), system.model.dt),
+        covariance=covariance,
+        origin=Origin(method, dynamics.pencil.backend, gramians.history, geometry.on_mesh, geometry.outline),
     )
 
 
@@ -118,26 +119,11 @@ def _output(system: Opened, gramians: Gramians) -> Output | None:
     return Output(T.projected(gramians.factors.direct, comm), float(discarded))
 
 
-def _side(
-    system: Opened, modes: Array, factor: Array, discarded: Array | None, coords: Array | None, adjoint: bool
-) -> Side:
-    """Sensors read the direct modes through C, and actuators the adjoint ones through B*. Uses up `factor`."""
-    condensation = system.condensation
-    geometry, layout = condensation.original.geometry, condensation.original.states
-    reader, points = condensation.readers[adjoint], system.ports.point_readers[adjoint]
-    io = None if reader is None else Candidates(reader.columns, reader(modes, True), reader(factor, True), coords)
-    for start in range(0, factor.shape[1], _BLOCK):  # in place, as the factor is the largest array of the run
-        block = factor[:, start : start + _BLOCK]
-        block[:] = points(block, True)
-    at_points = points(modes, True)
-    field = system.model.geometry.weigh(at_points) if adjoint and io is None else at_points
-    at_points, field, modes, factor = (condensation.lift(X, adjoint) for X in (at_points, field, modes, factor))
-    if io is None and (structure := condensation.original.structure) and geometry.weights is None:
-        field = field * structure.usual_places[adjoint][:, None]
-    states = Candidates(layout, at_points, factor, geometry.coords, geometry.labels, *condensation.closed(adjoint))
-    if discarded is not None:
-        states = replace(states, discarded=condensation.lift(points(discarded, True), adjoint))
-        io = replace(io, discarded=reader(discarded, True)) if io and reader else None
-    if io is not None:
-        return Side(modes, layout, io.modes, io.layout, {"io": io, "states": states})
-    return Side(modes, layout, field, layout, {"io": states, "states": states})
+def _port(system: Opened, modes: Array, readings: Readings, adjoint: bool) -> Port:
+    """Without C the outputs are the states' values. Without B the inputs are forces per unit of weight."""
+    condensation, geometry, rows = system.condensation, system.model.geometry, readings.modes
+    if condensation.readers[adjoint] is not None:
+        return Port(rows, readings.layout)
+    if adjoint and geometry.weights is not None:
+        rows = condensation.lift(geometry.weigh(system.ports.point_readers.adjoint(modes, True)), True)
+    return Port(condensation.only_where_usual(rows, adjoint), readings.layout)

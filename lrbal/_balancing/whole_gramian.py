@@ -12,12 +12,11 @@ import numpy as np
 import scipy.linalg as la
 
 from lrbal._backends.operators import Map, Operator
+from lrbal._balancing import candidates
 from lrbal._base import Array
 from lrbal._gramians.adi.gramian_map import GramianMap
 from lrbal._model.condensation import Condensation
-from lrbal._model.modal import OnShapes
 from lrbal._model.opened import Opened
-from lrbal._model.record import Model
 from lrbal._parallel import tall
 from lrbal._settings import Settings
 
@@ -92,11 +91,11 @@ def _inverse_root(gram: Array, lengths: Array) -> Array:
 
 
 @contextmanager
-def of_model(model: Model, settings: Settings, on_shapes: OnShapes | None) -> Iterator[WholeGramian]:
+def of_model(condensation: Condensation, settings: Settings) -> Iterator[WholeGramian]:
     """For a stable system."""
-    with Opened(Condensation(model, on_shapes), settings) as system:
+    with Opened(condensation, settings) as system:
         dynamics = system.dynamics
-        scaling, condensation, layout = dynamics.scaling, system.condensation, dynamics.layout
+        scaling, layout = dynamics.scaling, dynamics.layout
         forcing = system.ports.forcings.direct.in_units(scaling, False)
         P = GramianMap(dynamics, forcing, settings)
 
@@ -111,7 +110,7 @@ def of_model(model: Model, settings: Settings, on_shapes: OnShapes | None) -> It
                 inputs = forcing.noise(count, 49, dynamics.dtype) / np.sqrt(count)
             P.respond(inputs, lambda block: visit(scaling.from_state(block, False)))
 
-        points = condensation.reader(system.ports.point_readers.direct, False)
-        readers = {"states": points, "io": condensation.readers.direct or points}
+        states = candidates.of_states(system, False)
+        readers = {"states": states.reader, "io": (candidates.of_ports(system, False) or states).reader}
         yield WholeGramian(readers, system.ports.forcings.adjoint.gram, times, blocks)
         P.close()

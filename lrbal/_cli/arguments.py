@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable
 from typing import Any, NoReturn
 
 from lrbal._base import VERSION, InputError
-from lrbal._model.structure import MEASURES
 from lrbal._settings import BACKENDS, METHODS
-from lrbal._snapshots.source import RESPONSES
+from lrbal._snapshots.snapshots import RESPONSES
+from lrbal._structures.structure import MEASURES
 
 _SOURCE = """a file or a folder of matrices; an earlier result.h5; or a built-in model such as
 ginzburg-landau:n=100000,mu0=0.38 (also ginzburg-landau-2d and -3d, chen-rowley, random)"""

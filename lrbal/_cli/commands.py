@@ -20,8 +20,8 @@ from lrbal._results.start_vectors import save_start_vectors
 from lrbal._results.summary import summary
 from lrbal._settings import Band, Settings
 from lrbal._snapshots.responses import Responses
+from lrbal._sources.structures import system_source
 from lrbal._storage import archive
-from lrbal._vibration import modal_method
 
 Facts = dict[str, Any]
 
@@ -86,10 +86,10 @@ def info(args: Namespace, comm: Comm) -> Facts:
         }
     settings = replace(Settings(**_options(args)), band=Band.checked(args.band))
     model = record_of(source)
-    on_modes = modal_method(model, settings) if settings.method == "auto" else None
-    with _methods.opened(model, settings) as system:
+    matrices = system_source(model)
+    with _methods.opened(matrices.condensed(), settings) as system:
         dynamics, condensation, choice = system.dynamics, system.condensation, system.dynamics.pencil.choice
-        method = on_modes or _methods.choose(system, settings)
+        method = matrices.method(system, settings)
         inputs, outputs = model.drivers.map(lambda port: None if port is None else port.columns.size)
         return {
             "states": source.n,
@@ -102,7 +102,7 @@ def info(args: Namespace, comm: Comm) -> Facts:
             "boundaries": int(comm.sum(condensation.boundary.sum())),
             "multipliers": int(comm.sum(condensation.multipliers.sum())),
             "pressure": None if condensation.level is None else f"level {condensation.level.kind}",
-            "freedoms": model.structure and model.structure.M.rows.size,
+            "freedoms": model.freedoms.size if model.freedoms.size < source.n else None,
             "dt": source.dt,
             "weights": model.geometry.weights is not None,
             "dimensions": None if source.coords is None else source.coords.shape[1],

@@ -14,27 +14,25 @@ from lrbal._control.performance import Performance, performance
 from lrbal._control.problem import SIZES, Problem
 from lrbal._control.riccati import unstable_eigenvalues
 from lrbal._model.lqg_weights import LQG
-from lrbal._model.record import Model
 from lrbal._pair import each_side
 from lrbal._parallel import machine
 from lrbal._selection.places import KINDS, Loop, Placed, Places
 from lrbal._selection.request import Request
 from lrbal._settings import Order, Settings
-from lrbal._storage.checkpoint import Checkpoint
+from lrbal._sources.source import Source
 
-_PLANT_MODES = 32  # balanced ones that must have settled, where a structure is known only through its modes
 _WORTH_THREADS = 300  # states of a dense plant; BLAS's threads slow the work on smaller ones
 _MUCH_BETTER = 2  # in H2
 _SURELY_BETTER = 2  # in the reduced plant's H2², whose errors are far smaller
 
 
-def place_in_closed_loop(model: Model, request: Request, order: Order, lqg: LQG, settings: Settings) -> Placed:
-    modes = _methods.needed_modes(model, Order(max(_PLANT_MODES, 2 * max(request.counts))), settings)
-    checkpoint = Checkpoint(None if modes else settings.checkpoint, model.comm, model.identity)
+def place_in_closed_loop(source: Source, request: Request, order: Order, lqg: LQG, settings: Settings) -> Placed:
+    condensation, checkpoint = source.for_feedback(max(request.counts), settings)
+    model = condensation.original
     threaded = settings.method == "dense" and model.states.size > _WORTH_THREADS
     threads = nullcontext() if threaded else machine.one_thread()
     request = replace(request, separate=request.separate and all(request.counts))
-    with checkpoint.catching_signals(), threads, _methods.opened(model, settings, modes, True) as system:
+    with checkpoint.catching_signals(), threads, _methods.opened(condensation, settings, True) as system:
         problem = Problem(system, lqg, request.candidates, request.counts.map(bool), settings, checkpoint)
         design = settled_design(problem, order)
         balanced, unstable = design.balanced, problem.dynamics.unstable.eigenvalues

@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 
 from lrbal._base import Array
 from lrbal._control.lqg import Design
-from lrbal._control.problem import ReducedPlant
+from lrbal._control.problem import Truncation
 from lrbal._control.riccati import NoSolution
 from lrbal._model.gaussians import Gaussians
 from lrbal._pair import Pair, each_side
@@ -18,7 +18,7 @@ _OPTIONS = {"ftol": 1e-9, "gtol": 1e-5, "maxfun": 100}  # the Riccati solutions 
 
 
 def cost_and_gradient(
-    gaussians: Gaussians, reduction: ReducedPlant, positions: Pair[Array], prices: Pair[Array]
+    gaussians: Gaussians, reduction: Truncation, positions: Pair[Array], prices: Pair[Array]
 ) -> tuple[float, Pair[Array]]:
     """H2² and its derivative by each position (Chen and Rowley 2011). Raises NoSolution."""
     comm = gaussians.geometry.states.comm
@@ -47,7 +47,7 @@ def cost_and_gradient(
 
 
 def descend(
-    gaussians: Gaussians, reduction: ReducedPlant, starts: list[Pair[Array]], prices: Pair[Array], restarts: int
+    gaussians: Gaussians, reduction: Truncation, starts: list[Pair[Array]], prices: Pair[Array], restarts: int
 ) -> Pair[Array]:
     """L-BFGS on the positions from each start, and then from seeded disturbances of the best so far."""
     comm, (sensors, dimension) = gaussians.geometry.states.comm, starts[0].direct.shape

@@ -4,14 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lrbal._balancing.balanced import Balanced, Candidates, Side
+from lrbal._balancing.candidates import Catalogue, Readings
+from lrbal._balancing.reduced_plant import Origin, Port, ReducedPlant, Side
 from lrbal._base import Array, ConvergenceError, InputError, log
 from lrbal._control.lqg import Design, Plant
-from lrbal._control.problem import SIZES, Problem, ReducedPlant
+from lrbal._control.problem import SIZES, Problem, Truncation
 from lrbal._control.riccati import NoSolution, h
 from lrbal._facade import record_of
 from lrbal._methods import balance_model
-from lrbal._model.system import System
+from lrbal._model.condensation import Condensation
 from lrbal._pair import SIDES, Pair, each_side
 from lrbal._parallel import tall
 from lrbal._parallel.comm import Comm
@@ -19,6 +20,7 @@ from lrbal._parallel.layout import Layout
 from lrbal._selection.evidence import log_determinant
 from lrbal._selection.pivoting import greedy
 from lrbal._settings import NoResponse, Order, Settings
+from lrbal._system import System
 
 _MODES_A_PLACE = 3  # smaller plants are not worth trying
 # Two designs agree if their HSVs do, relatively or beside the largest, and so do their log determinants a mode.
@@ -29,9 +31,9 @@ _HSV_TOLERANCE, _HSV_FLOOR, _LOGDET_TOLERANCE = 0.01, 1e-4, 0.02
 class Settled:
     """A reduced plant that is large enough for the design, with the `rows` of all candidates on it."""
 
-    reduction: ReducedPlant
+    reduction: Truncation
     rows: Pair[Array]
-    balanced: Balanced  # the controller's, or with one kind of place the plant's
+    balanced: ReducedPlant  # the controller's, or with one kind of place the plant's
 
 
 def settled_design(problem: Problem, order: Order) -> Settled:
@@ -53,19 +55,19 @@ def settled_design(problem: Problem, order: Order) -> Settled:
 
 
 @dataclass(frozen=True)
-class _Basis:
+class _Pivoted:
     """The balancing that the pivots are taken from, in the reduced plant's states.
 
     The controller (A − B F − L C, L, −F) reads the sensors, so they are rows of L* Φ, and the actuators rows of F Ψ.
     Without `gains` it is the plant's own balancing, and they are rows of C Ψ and of B* Φ.
     """
 
-    balanced: Balanced
+    balanced: ReducedPlant
     gains: Pair[Array] | None  # L* = V⁻¹ C gains.direct, and F = R⁻¹ B* gains.adjoint
 
     def candidates(self, problem: Problem, rows: Pair[Array], adjoint: bool, part: str) -> Array:
         """This rank's rows of their `modes` or their `factor`."""
-        states = self.balanced.sides.map(lambda side: getattr(side.candidates["states"], part))
+        states = self.balanced.sides.map(lambda side: getattr(side.readings["states"], part))
         if self.gains is None:
             return rows[adjoint][:, : len(states[adjoint])] @ states[adjoint]
         small = self.gains[adjoint] @ states.opposite(adjoint)
@@ -88,18 +90,20 @@ class _AllCandidates:
                     total += h(rows[adjoint][part]) @ (rows[adjoint][part] * weights[part])
             return self._comm.sum(total)
 
-        self._grams = each_side(lambda side: gram(side, problem.shares[side]))
-        self._signals = each_side(lambda side: gram(side, problem.shares[side] / problem.prices[side][:, None]))
+        self._grams = each_side(lambda side: gram(side, problem.candidates[side].shares))
+        self._signals = each_side(
+            lambda side: gram(side, problem.candidates[side].shares / problem.prices[side][:, None])
+        )
         self._coupling = np.zeros_like(plant.A)  # C* V⁻¹ D R⁻¹ B*
         if (D := problem.feedthrough()) is not None:
             priced = each_side(lambda side: rows[side] / np.sqrt(problem.prices[side])[:, None])
-            C, B_adjoint = each_side(lambda side: problem.readers[side].columns.gather(priced[side]))
+            C, B_adjoint = each_side(lambda side: problem.candidates[side].reader.columns.gather(priced[side]))
             self._coupling = h(C) @ D @ B_adjoint
 
-    def basis(self, size: int, order: Order) -> _Basis:
+    def basis(self, size: int, order: Order) -> _Pivoted:
         return self._comm.decide(lambda: self._basis(size, order))
 
-    def _basis(self, size: int, order: Order) -> _Basis:
+    def _basis(self, size: int, order: Order) -> _Pivoted:
         plant, kept = self._plant.truncated(size), np.s_[:size, :size]
         roots = self._grams.map(lambda G: h(tall.hermitian_root(G[kept])))
         try:
@@ -117,31 +121,31 @@ class _AllCandidates:
         ports = each_side(lambda side: h(gains[side]) @ tall.hermitian_root(self._signals[side][kept]))
         A = design.state_matrix() + h(gains.direct) @ self._coupling[kept] @ gains.adjoint
         try:
-            return _Basis(_balanced(A, ports, plant.dt, order), gains)
+            return _Pivoted(_balanced(A, ports, plant.dt, order), gains)
         except NoResponse:  # the best feedback is none, as for a pure delay
             return _of_the_plant(plant, order)
 
 
-def _of_the_plant(plant: Plant, order: Order) -> _Basis:
+def _of_the_plant(plant: Plant, order: Order) -> _Pivoted:
     """From the disturbances to the cost."""
     roots = Pair(plant.W, plant.Q).map(tall.hermitian_root)
-    return _Basis(_balanced(plant.off_the_axis(), roots, plant.dt, replace(order, at_most_all=True)), None)
+    return _Pivoted(_balanced(plant.off_the_axis(), roots, plant.dt, replace(order, at_most_all=True)), None)
 
 
-def _balanced(A: Array, ports: Pair[Array], dt: float | None, order: Order) -> Balanced:
+def _balanced(A: Array, ports: Pair[Array], dt: float | None, order: Order) -> ReducedPlant:
     """For the columns of B and of C*, on one rank."""
     system = System(A, ports.direct, h(ports.adjoint), dt=dt, comm=Comm())
-    return balance_model(record_of(system), order, Settings("dense"))
+    return balance_model(Condensation(record_of(system)), order, Settings("dense"))
 
 
-def _agree(problem: Problem, rows: Pair[Array], fine: _Basis, coarse: _Basis) -> bool:
+def _agree(problem: Problem, rows: Pair[Array], fine: _Pivoted, coarse: _Pivoted) -> bool:
     """Whether the coarse pivots do as well as the fine ones. Indices would differ between mirror images."""
     hsv, others, rank = fine.balanced.hsv, coarse.balanced.hsv, fine.balanced.rank
     count = min(rank - len(fine.balanced.unstable), len(others))
     if not np.allclose(hsv[:count], others[:count], rtol=_HSV_TOLERANCE, atol=_HSV_FLOOR * hsv.max(initial=0)):
         return False
     for adjoint in (side for side in SIDES if problem.placed[side]):
-        layout = problem.readers[adjoint].columns
+        layout = problem.candidates[adjoint].reader.columns
         modes = [basis.candidates(problem, rows, adjoint, "modes") for basis in (fine, coarse)]
         picks = [greedy(X, min(rank, layout.size), layout) for X in modes]
         best, reached = (log_determinant(layout.fetch(modes[0], chosen)) for chosen in picks)
@@ -150,39 +154,38 @@ def _agree(problem: Problem, rows: Pair[Array], fine: _Basis, coarse: _Basis) ->
     return True
 
 
-def _lifted(problem: Problem, reduction: ReducedPlant, rows: Pair[Array], basis: _Basis) -> Balanced:
+def _lifted(problem: Problem, reduction: Truncation, rows: Pair[Array], basis: _Pivoted) -> ReducedPlant:
     """In the full plant's states, and among its candidates."""
     small, condensation = basis.balanced, problem.system.condensation
 
-    def among(adjoint: bool) -> Candidates:
-        if not problem.placed[adjoint]:
-            nothing = np.empty((0, small.rank), small.A.dtype)
-            return Candidates(Layout.even(0, problem.comm), nothing, nothing)
-        modes, factor = (basis.candidates(problem, rows, adjoint, part) for part in ("modes", "factor"))
-        layout = problem.readers[adjoint].columns
-        return Candidates(
-            layout, modes, factor, problem.coords[adjoint], problem.labels[adjoint], *problem.closed[adjoint]
-        )
+    assert small.model is not None
+    small_ports, states, geometry = small.model.ports, condensation.original.states, condensation.original.geometry
 
-    candidates = each_side(among)
+    def readings(adjoint: bool) -> Readings:
+        if not problem.placed[adjoint]:
+            nothing = np.empty((0, small.rank), rows[adjoint].dtype)
+            return Readings(Catalogue(Layout.even(0, problem.comm)), nothing, nothing)
+        modes, factor = (basis.candidates(problem, rows, adjoint, part) for part in ("modes", "factor"))
+        return Readings(problem.candidates[adjoint].catalogue, modes, factor)
+
+    seen = each_side(readings)
+
+    def port(adjoint: bool) -> Port:
+        if basis.gains is None:
+            return Port.spread(small_ports[adjoint].rows, states)
+        other = seen.opposite(adjoint)
+        return Port(other.modes if adjoint else -other.modes, other.layout)
 
     def side(adjoint: bool) -> Side:
-        other = candidates.opposite(adjoint)
-        port, ports = other.modes if adjoint else -other.modes, other.layout
-        if basis.gains is None:
-            ports = Layout.even(len(small.sides[adjoint].port), problem.comm)
-            port = small.sides[adjoint].port[ports.mine]
         modes = condensation.lift(reduction.modes[adjoint] @ small.sides[adjoint].modes, adjoint)
-        kinds = dict.fromkeys(("io", "states"), candidates[adjoint])
-        return Side(modes, condensation.original.states, port, ports, kinds)
+        return Side.with_only(seen[adjoint], modes, states)
 
+    backend = problem.dynamics.pencil.backend
     return replace(
         small,
         error_bound=small.error_bound if reduction.exact else None,
-        method=problem.subspace.method,
-        backend=problem.dynamics.pencil.backend,
         sides=each_side(side),
-        closed_loop=True,
-        on_mesh=condensation.original.geometry.on_mesh,
-        outline=condensation.original.geometry.outline,
+        model=replace(small.model, ports=each_side(port)),
+        covariance=None,
+        origin=Origin(problem.subspace.method, backend, small.history, geometry.on_mesh, geometry.outline),
     )

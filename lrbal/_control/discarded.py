@@ -4,7 +4,7 @@ import numpy as np
 
 from lrbal._backends.factor import Singular
 from lrbal._base import Array, warn
-from lrbal._control.problem import Problem, ReducedPlant
+from lrbal._control.problem import Problem, Truncation
 from lrbal._gramians.adi.driver import shrink
 from lrbal._gramians.adi.iteration import Terms
 from lrbal._gramians.adi.residual import Residual
@@ -24,7 +24,7 @@ _FINE, _COARSER, _NO_LESS = 1 / 2, 1 / 16, 0.65
 _NOTICEABLE = 0.005  # of H2²
 
 
-def discarded_cost(problem: Problem, reduction: ReducedPlant, scale: float) -> float:
+def discarded_cost(problem: Problem, reduction: Truncation, scale: float) -> float:
     """The energy of their impulse responses.
 
     It is exact for few disturbances or few states, and else the mean over random ones (Hutchinson 1989), until its
@@ -62,7 +62,7 @@ def discarded_cost(problem: Problem, reduction: ReducedPlant, scale: float) -> f
 
 
 def _energies(
-    problem: Problem, reduction: ReducedPlant, start: Array, adjoint: bool, partner: Array | None, goal: float
+    problem: Problem, reduction: Truncation, start: Array, adjoint: bool, partner: Array | None, goal: float
 ) -> Array:
     """For each column of `start`, the integral of its response times that of `partner`, or of itself."""
     dynamics, comm, count = problem.dynamics, problem.comm, start.shape[1]
@@ -80,7 +80,7 @@ def _energies(
     return comm.sum(energies)
 
 
-def _outside(problem: Problem, reduction: ReducedPlant, R: Array, adjoint: bool) -> Array:
+def _outside(problem: Problem, reduction: Truncation, R: Array, adjoint: bool) -> Array:
     """The part of a right-hand side that drives no mode of the reduced plant, in the scaled units."""
     dynamics = problem.dynamics
     kept = tall.product(reduction.modes[adjoint], tall.inner(reduction.modes.opposite(adjoint), R, problem.comm))

@@ -9,7 +9,7 @@ from lrbal._balancing.state_space import StateSpace
 from lrbal._base import Array, ConvergenceError, log, warn
 from lrbal._control.discarded import discarded_cost
 from lrbal._control.lqg import Design, Plant
-from lrbal._control.problem import SIZES, Problem, ReducedPlant
+from lrbal._control.problem import SIZES, Problem, Truncation
 from lrbal._control.riccati import NoSolution, h, is_stable, sorted_schur
 from lrbal._pair import SIDES, Pair, each_side
 from lrbal._parallel import tall
@@ -38,7 +38,9 @@ class Setup:
 
     def prices(self, problem: Problem) -> Pair[Array]:
         """Collective."""
-        return each_side(lambda side: problem.readers[side].columns.fetch(problem.prices[side], self.indices[side]))
+        return each_side(
+            lambda side: problem.candidates[side].reader.columns.fetch(problem.prices[side], self.indices[side])
+        )
 
 
 @dataclass(frozen=True)
@@ -170,7 +172,7 @@ def _with_fewer_places(plant: Plant, rows: Pair[Array], ends: Pair[Array]) -> li
     return [cost(count) for count in range(1, max(ends.map(len)))]
 
 
-def _for_the_user(problem: Problem, reduction: ReducedPlant, controller: StateSpace) -> StateSpace:
+def _for_the_user(problem: Problem, reduction: Truncation, controller: StateSpace) -> StateSpace:
     """A filter gives the user's states, and a full-information gain takes them."""
     condensation = problem.system.condensation
     model = condensation.original

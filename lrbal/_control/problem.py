@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from lrbal._backends import convert
 from lrbal._backends.operators import Dense, Operator
+from lrbal._balancing import candidates
+from lrbal._balancing.candidates import CandidateSet
 from lrbal._base import Array, InputError, Matrix, as_numbers, require_positive
 from lrbal._control.lqg import Plant
 from lrbal._control.subspace import Modes, Subspace, Whole, find_subspace
@@ -32,7 +34,7 @@ _BLOCK = 16  # modes that an operator is applied to at a time
 
 
 @dataclass(frozen=True)
-class ReducedPlant:
+class Truncation:
     plant: Plant
     modes: Pair[Array]  # in the user's units, with Φ* E Ψ = I
     exact: bool  # whether nothing was left out
@@ -45,7 +47,7 @@ class Problem:
         self,
         system: Opened,
         lqg: LQG,
-        candidates: str,
+        among: str,
         placed: Pair[bool],
         settings: Settings,
         checkpoint: Checkpoint,
@@ -54,7 +56,6 @@ class Problem:
         if settings.method == "snapshots":
             raise InputError("closed-loop design needs the model itself; leave out --method snapshots.")
         model, condensation = system.model, system.condensation
-        geometry = condensation.original.geometry
         self.system, self.settings, self.comm, self._saved = system, settings, model.comm, checkpoint
         self.placed = placed
         self.dense = settings.method == "dense" or (settings.method == "auto" and model.states.size <= _DENSE_STATES)
@@ -63,52 +64,31 @@ class Problem:
             values = (getattr(lqg, name), getattr(model.lqg, name), 1.0)
             return next(value for value in values if value is not None)
 
-        self.gaussians = model.gaussians if candidates == "io" else None
-        own: Pair[Operator | None] = condensation.readers if candidates == "io" else Pair(None, None)
-        self._all_own = all(own)
+        self._all_own = among == "io" and all(condensation.readers)
         if model.point_sensors is not None and all(placed) and not self._all_own:
             raise InputError(
                 "accelerations feed the forces through, so a closed loop on them needs B and C; give both."
             )
-        self.readers = each_side(lambda adjoint: own[adjoint] or self._everywhere(adjoint))
-        own_coords = model.reader_coords()
-        self.coords = each_side(lambda adjoint: own_coords[adjoint] if own[adjoint] else geometry.coords)
-        self.labels = own.map(lambda reader: None if reader else geometry.labels)
-        self.closed = each_side(lambda adjoint: (None, None) if own[adjoint] else condensation.closed(adjoint))
-        self.prices = Pair(
-            self._price("V", given("V"), self.readers.direct), self._price("R", given("R"), self.readers.adjoint)
-        )
-        # Candidates that sample a continuum count by their cells, or finer grids would get stronger control.
-        cells = abs(geometry.weigh(1.0 - condensation.boundary[:, None]))
-        self.shares = each_side(lambda adjoint: 1.0 if own[adjoint] else cells * self._usual(adjoint))
+        self.candidates = each_side(lambda adjoint: _candidates(system, among, adjoint))
+        self.gaussians = self.candidates.direct.gaussians
+        sensors, actuators = self.candidates.map(lambda found: found.reader)
+        self.prices = Pair(self._price("V", given("V"), sensors), self._price("R", given("R"), actuators))
         self.forcings = Pair(self._forcing("W", given("W"), False), self._forcing("Q", given("Q"), True))
-
-    def _usual(self, adjoint: bool) -> Array:
-        """Whether each state is a candidate without being asked for."""
-        usual = np.ones((self.system.condensation.original.states.local, 1), bool)
-        for mask in (mask for mask in self.closed[adjoint] if mask is not None):
-            usual[mask] = False
-        return usual
-
-    def _everywhere(self, adjoint: bool) -> Operator:
-        if self.gaussians is not None:
-            return self.gaussians.everywhere(sensors=not adjoint)
-        return self.system.condensation.reader(self.system.ports.point_readers[adjoint], adjoint)
 
     def columns(self, adjoint: bool, indices: Array) -> Array:
         """C* of the given sensors, or B of the given actuators."""
         if not len(indices):
             return np.empty((self.dynamics.layout.local, 0))
         if self.gaussians is None:
-            return self.readers[adjoint].take(indices)
+            return self.candidates[adjoint].reader.take(indices)
         centres = self.dynamics.layout.fetch(self.gaussians.coords, indices)
         return self.gaussians.columns(centres, sensors=not adjoint)
 
-    def rows(self, reduction: ReducedPlant) -> Pair[Array]:
+    def rows(self, reduction: Truncation) -> Pair[Array]:
         """This rank's whitened rows of the reduced C and B*, with all candidates; none where nothing is placed."""
 
         def whitened(adjoint: bool) -> Array:
-            reader, modes = self.readers[adjoint], reduction.modes[adjoint]
+            reader, modes = self.candidates[adjoint].reader, reduction.modes[adjoint]
             if not self.placed[adjoint]:
                 return modes[:0]
             rows = np.empty((reader.columns.local, modes.shape[1]), modes.dtype)
@@ -148,11 +128,11 @@ class Problem:
         """Without the modes that the subspace has split off."""
         return self.subspace.dynamics
 
-    def reduce(self, size: int) -> ReducedPlant:
+    def reduce(self, size: int) -> Truncation:
         """Balanced truncation from the disturbances to the cost."""
         return self._reduced(self.subspace.modes, size)
 
-    def reductions_including(self, columns: Pair[Array]) -> Callable[[int], ReducedPlant]:
+    def reductions_including(self, columns: Pair[Array]) -> Callable[[int], Truncation]:
         """The same for any size, with the places that have these columns (C*, B) as further outputs and inputs."""
         dynamics, subspace = self.dynamics, self.subspace
 
@@ -162,7 +142,7 @@ class Problem:
         modes = subspace.including(each_side(driver))
         return lambda size: self._reduced(modes, size)
 
-    def _reduced(self, leading: Callable[[int], Modes], size: int) -> ReducedPlant:
+    def _reduced(self, leading: Callable[[int], Modes], size: int) -> Truncation:
         dynamics, comm, unstable = self.dynamics, self.comm, self.dynamics.unstable
         found = leading(max(size - len(unstable), size // 2))
         exact, vectors = found.exact, list(found.vectors)
@@ -179,7 +159,7 @@ class Problem:
         A = _projected(adjoint, dynamics.model.A, direct, dynamics)
         W = _projected(adjoint, self.forcings.direct.gram, adjoint, dynamics)
         Q = _projected(direct, self.forcings.adjoint.gram, direct, dynamics)
-        return ReducedPlant(Plant(A, W, Q, dynamics.model.dt, len(unstable)), Pair(direct, adjoint), exact)
+        return Truncation(Plant(A, W, Q, dynamics.model.dt, len(unstable)), Pair(direct, adjoint), exact)
 
     def _checkpoint(self, forcings: Pair[Forcing]) -> Checkpoint:
         """Other weights are saved under another name."""
@@ -211,6 +191,11 @@ class Problem:
         if self.comm.all(values.size == 1) and len(set(self.comm.allgather(values.item()))) == 1:
             return np.full(port.columns.local, values.item())
         return port.columns.take(values.ravel(), name, "candidate")
+
+
+def _candidates(system: Opened, among: str, adjoint: bool) -> CandidateSet:
+    own = candidates.of_gaussians(system, adjoint) or candidates.of_ports(system, adjoint) if among == "io" else None
+    return own or candidates.of_states(system, adjoint)
 
 
 def _projected(left: Array, apply: Callable[[Array], Array], right: Array, dynamics: Dynamics) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from lrbal._base import Array, FilePath, InputError
+from lrbal._base import Array, FilePath, require_one_for_each
 from lrbal._io import formats
 from lrbal._parallel.layout import Layout
 
@@ -65,12 +65,6 @@ def in_file(value: Any, kind: str, *likely: str) -> Any:
         return InFile(value, kind, likely, formats.read_array(value, kind, likely))
     formats.pick(formats.catalog(path), name, path, likely)
     return InFile(value, kind, likely)
-
-
-def require_one_for_each(whole: Any, count: int, name: str, per: str = "state") -> None:
-    shape = np.shape(whole)
-    if count not in shape and np.prod(shape) != count:
-        raise InputError(f"{name} has {max(shape, default=1)} entries; give one for each {per}, {count} in all.")
 
 
 def whole_or_number(value: Any, count: int, name: str) -> Any:

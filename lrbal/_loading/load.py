@@ -14,17 +14,18 @@ from lrbal._base import FilePath, InputError, Matrix, MpiComm, warn
 from lrbal._facade import record_of, show
 from lrbal._io import formats
 from lrbal._io.in_file import in_file
+from lrbal._io.series.opening import open_mesh
 from lrbal._loading.distribute import read_parts
 from lrbal._loading.exports import OUTLINE
 from lrbal._loading.foreign import matrices_of
 from lrbal._loading.roles import assign_roles, files_by_role
 from lrbal._loading.triangles import completed, symmetric
 from lrbal._model.record import Model
-from lrbal._model.structure import Measure
-from lrbal._model.system import System
 from lrbal._parallel.comm import Comm, as_comm
 from lrbal._results.result_file import read_result
 from lrbal._storage import archive
+from lrbal._structures.structure import Measure
+from lrbal._system import System
 
 _FOR_STRUCTURES = ("damping_ratio", "rayleigh", "measure")
 _FOR_FIRST_ORDER = ("A", "D", "E", "solve", "preconditioner")
@@ -116,7 +117,8 @@ def _load(
 
 def _with_files(model: Model, files: dict[str, Any], given: dict[str, Any]) -> Model:
     if "mesh" in files:
-        model = model.meshed(files["mesh"], with_weights="weights" not in given).amended(coords=given.get("coords"))
+        model = model.meshed(files["mesh"], open_mesh, with_weights="weights" not in given)
+        model = model.amended(coords=given.get("coords"))
     if "weights" in files:
         weights = in_file(files["weights"], "matrix", "weights")
         model = model.amended(weights=weights.one_for_each(model.states, "weights"))
@@ -130,7 +132,7 @@ def _with_files(model: Model, files: dict[str, Any], given: dict[str, Any]) -> M
 
 def _names_the_states(model: Model, rows: int) -> bool:
     """A table of coordinates may instead have a row for each node, output or input."""
-    return model.takes_labels(rows) if model.structure else rows == model.states.size
+    return rows in (model.states.size, model.freedoms.size)
 
 
 def _stored_result(path: Path) -> Path | None:

@@ -7,9 +7,8 @@ E is zero, that is all there is to it. Otherwise it looks like a mode of its own
 import numpy as np
 import scipy.sparse as sp
 
-from lrbal._backends.operators import Dense, Operator, Sparse
+from lrbal._backends.operators import Operator, Sparse
 from lrbal._base import Array, warn
-from lrbal._model.geometry import Geometry
 from lrbal._model.record import Model
 from lrbal._parallel import tall
 
@@ -38,8 +37,6 @@ class _Entries:
 
 def boundary_states(model: Model) -> Array:
     """A mask of this rank's states. Warns of those that may be either."""
-    if model.structure is not None:
-        return model.structure.in_both(1.0 * held_freedoms(model)[:, None])[:, 0] > 0
     comm, nowhere = model.comm, np.zeros(model.states.local, bool)
     if not isinstance(model.A, Sparse) or not isinstance(model.E, Sparse):
         return nowhere
@@ -47,7 +44,7 @@ def boundary_states(model: Model) -> Array:
     dominant = abs(A.diagonal) >= _PENALTY * A.in_row
     if not comm.any(dominant.any()) or comm.all(dominant.all()):
         return nowhere
-    driven, read = (_row_sizes(driver, model) for driver in model.drivers)
+    driven, read = (driven_sizes(driver, model) for driver in model.drivers)
     isolated = (A.in_row == 0) & (E.in_row == 0) & (driven == 0)
     algebraic = isolated & (E.diagonal == 0) & (A.diagonal != 0)
     penalised = _penalised(model, A, E, dominant, (driven, read))
@@ -58,21 +55,7 @@ def boundary_states(model: Model) -> Array:
     return found
 
 
-def held_freedoms(model: Model) -> Array:
-    """The same for the degrees of freedom of a structure, which M and K show as E and −A would."""
-    structure = model.structure
-    assert structure is not None
-    freedoms = structure.M.rows
-
-    def sizes(driver: Operator | None) -> Operator | None:
-        rows = _row_sizes(driver, model)[:, None]
-        return driver and Dense(structure.positions(rows, True) + structure.velocities(rows, True), freedoms)
-
-    A = Sparse(-structure.K.matrix, freedoms, freedoms)
-    return boundary_states(Model(A, structure.M, *model.drivers.map(sizes), None, None, Geometry(freedoms)))
-
-
-def _row_sizes(driver: Operator | None, model: Model) -> Array:
+def driven_sizes(driver: Operator | None, model: Model) -> Array:
     """Zero for "everywhere", which singles out no state."""
     if driver is None:
         return np.zeros(model.states.local)

@@ -1,6 +1,7 @@
 """A model without its boundary rows and its pressure level, well spread, and the way back. All is collective."""
 
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,7 +11,6 @@ from lrbal._backends.pencil import ShiftedSolve
 from lrbal._base import Array, InputError, log
 from lrbal._model.boundaries import boundary_states
 from lrbal._model.geometry import Geometry
-from lrbal._model.modal import OnShapes
 from lrbal._model.partition import Repartition, repartitioned
 from lrbal._model.pressure import Level, Pressures
 from lrbal._model.record import Model
@@ -19,32 +19,40 @@ from lrbal._parallel import tall
 from lrbal._parallel.layout import Layout
 
 
+class Change(Protocol):
+    """One step of a condensation. Its methods are those of `Condensation`."""
+
+    def condensed(self) -> Model: ...
+    def lift(self, X: Array, adjoint: bool) -> Array: ...
+    def restrict(self, R: Array, adjoint: bool) -> Array: ...
+    def gram(self, M: Operator, adjoint: bool) -> Operator: ...
+
+
 class Condensation:
     """`model` is what the methods work on. The masks hold this rank's states of the `original`."""
 
-    def __init__(self, original: Model, on_shapes: OnShapes | None = None) -> None:
+    boundary: Array
+    everywhere: Pair[Array]  # the states of `model` that are driven, and read, where that is "everywhere"
+
+    def __init__(self, original: Model) -> None:
         self.original = self.model = original
-        self._steps: list[Subset | OnShapes | Repartition] = []
+        self._steps: list[Change] = []
         self.level: Level | None = None
-        self.boundary = boundary_states(original)
-        self.multipliers = np.zeros_like(self.boundary)
-        if on_shapes is not None:
-            self._take(on_shapes)
-        elif count := original.comm.sum(self.boundary.sum()):
-            log.info("leaving out %d states that are held at zero", count)
-            self._take(Subset(self.model, ~self.boundary))
-        # The states of `model` that are driven, and read, where that is "everywhere".
-        everywhere = np.ones(self.model.states.local, bool)
-        self.everywhere = Pair(everywhere, everywhere)
-        if original.structure is None:
-            self._settle_pressures()
-        elif on_shapes is None:
-            read, forced = original.structure.usual_places
-            self.everywhere = Pair(forced[~self.boundary], read[~self.boundary])
-        self._leaves_states_out = bool(self._steps)
-        if original.structure is None and (step := repartitioned(self.model)):
+        self.multipliers = np.zeros(original.states.local, bool)
+        self._condense()
+
+    def _condense(self) -> None:
+        self._leave_out(boundary_states(self.model))
+        self._settle_pressures()
+        if step := repartitioned(self.model):
             self._take(step)
             self.everywhere = self.everywhere.map(step.layout.from_source)
+
+    def _leave_out(self, boundary: Array) -> None:
+        self.boundary = boundary
+        if count := self.model.comm.sum(boundary.sum()):
+            log.info("leaving out %d states that are held at zero", count)
+            self._take(Subset(self.model, ~boundary))
 
     def _settle_pressures(self) -> None:
         """Multipliers have units of their own, and no force acts on a constraint."""
@@ -59,7 +67,7 @@ class Condensation:
             self._take(step)
         self.everywhere = Pair(others, others)
 
-    def _take(self, step: "Subset | OnShapes | Repartition") -> None:
+    def _take(self, step: Change) -> None:
         self._steps.append(step)
         self.model = step.condensed()
 
@@ -68,7 +76,9 @@ class Condensation:
         """Whether they have other rows than the user's states, or "everywhere" leaves some out."""
         model = self.model
         partly = any(driver is None and not mask.all() for driver, mask in zip(model.drivers, self.everywhere))
-        return self._leaves_states_out or model.comm.any(partly and model.geometry.weights is None)
+        return any(not isinstance(step, Repartition) for step in self._steps) or model.comm.any(
+            partly and model.geometry.weights is None
+        )
 
     @property
     def readers(self) -> Pair[Operator | None]:
@@ -105,13 +115,17 @@ class Condensation:
 
     def closed(self, adjoint: bool) -> tuple[Array | None, Array | None]:
         """The states that are never sensors, or actuators, and those that are only on request. None for none."""
-        masks = (self.boundary | self.multipliers, None) if adjoint else (self.boundary, self.multipliers)
-        if structure := self.original.structure:
-            positions = structure.states.indices() < structure.M.rows.size
-            barred = adjoint or structure.measure == "acceleration"
-            masks = (self.boundary | (positions & barred), ~structure.usual_places[adjoint])
-        never, on_request = (m if m is not None and self.original.comm.any(m.any()) else None for m in masks)
+        never, on_request = (mask if self.model.comm.any(mask.any()) else None for mask in self._closed(adjoint))
         return never, on_request
+
+    def _closed(self, adjoint: bool) -> tuple[Array, Array]:
+        if adjoint:
+            return self.boundary | self.multipliers, np.zeros_like(self.boundary)
+        return self.boundary, self.multipliers
+
+    def only_where_usual(self, X: Array, adjoint: bool) -> Array:
+        """Lifted modes as the reduced C, or B*, of "everywhere"."""
+        return X
 
 
 class Subset:
@@ -151,7 +165,6 @@ class Subset:
             solve=None if model.solve is None else self._solve(model.solve),
             preconditioner=preconditioner,
             gaussians=None,
-            structure=None,
         )
 
     def gram(self, M: Operator, adjoint: bool) -> Operator:

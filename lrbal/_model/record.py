@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,15 +11,12 @@ from numpy.typing import ArrayLike
 from lrbal._backends.multigrid import Units
 from lrbal._backends.operators import Diagonal, Operator, Sparse, add
 from lrbal._backends.pencil import Pencil, ShiftedSolve, load_backend, usual_backend
-from lrbal._base import Array, FilePath, InputError, Matrix, require_positive, warn
-from lrbal._io.in_file import require_one_for_each
-from lrbal._io.series.opening import open_mesh
-from lrbal._io.series.run import Field
+from lrbal._base import Array, FilePath, InputError, Matrix, require_one_for_each, require_positive, warn
 from lrbal._model.gaussians import Gaussians
 from lrbal._model.geometry import Geometry, as_coords
 from lrbal._model.lqg_weights import LQG
-from lrbal._model.sites import Located, sites_on
-from lrbal._model.structure import Structure
+from lrbal._model.mesh import Mesh
+from lrbal._model.sites import Field, Located, sites_on
 from lrbal._pair import Pair, each_side
 from lrbal._parallel import tall
 from lrbal._parallel.comm import Comm
@@ -26,7 +24,7 @@ from lrbal._parallel.layout import Layout
 from lrbal._storage.identity import Identity, fingerprint
 
 _COMPARED_ROWS = 64  # enough to tell the ranks' own coordinates from copies of one array
-_FREEDOMS_OF_A_NODE = (2, 3, 6)
+FREEDOMS_OF_A_NODE = (2, 3, 6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +45,25 @@ class Model:
     # What a built-in model brings for closed-loop design.
     lqg: LQG = LQG()
     gaussians: Gaussians | None = None
-    structure: Structure | None = None  # if this is the first-order form of one
     point_sensors: Operator | None = None  # C* of a sensor at every state, where that reads other than its value
 
     @property
     def states(self) -> Layout:
         return self.geometry.states
+
+    @property
+    def freedoms(self) -> Layout:
+        """What the user gives a position or a label for. There is a state for each in every field."""
+        return self.states
+
+    @property
+    def field_names(self) -> tuple[str, ...]:
+        return ("x",)
+
+    @property
+    def described(self) -> tuple[Operator | None, Operator | None]:
+        """A and C*, as far as they describe the system."""
+        return self.A, self.C_adjoint
 
     @property
     def comm(self) -> Comm:
@@ -75,10 +86,7 @@ class Model:
 
     def identity(self) -> Identity:
         operators = (self.A, self.E, *self.drivers, self.geometry.weights)
-        details: list[object] = []
-        if self.structure and (self.B is None or self.C_adjoint is None):  # then these say what is forced and read
-            details = [fingerprint(Diagonal(self.states, 1.0 * mask)) for mask in self.structure.usual_places]
-        return Identity([self.dt is None, *map(fingerprint, operators)], details)
+        return Identity([self.dt is None, *map(fingerprint, operators)], [])
 
     def backend(self, name: str) -> str:
         """What `auto` stands for."""
@@ -106,9 +114,8 @@ class Model:
         elif preconditioner is not None:
             preconditioner = moved(preconditioner)
         solve = None if self.solve is None else moved(self.solve)
-        structure = self.structure and replace(self.structure, shift=self.structure.shift + alpha)
         A = add(self.A, -alpha, self.E)
-        return replace(self, A=A, solve=solve, preconditioner=preconditioner, structure=structure)
+        return replace(self, A=A, solve=solve, preconditioner=preconditioner)
 
     def amended(
         self,
@@ -122,22 +129,20 @@ class Model:
         if dt is not None or weights is not None or coords is not None:
             model = replace(model, gaussians=None)  # they belong to the model's own grid, in continuous time
         if dt is not None:
-            if self.structure and self.structure.needs_modes:
-                raise InputError("a second-order model is continuous in time; leave out --dt.")
-            model = replace(model, dt=require_positive("dt", dt), structure=None)
+            model = model.discrete(require_positive("dt", dt))
         if weights is not None:
             checked = Geometry.of(self.states, weights, None).weights
             model = replace(model, geometry=replace(model.geometry, weights=checked))
         if coords is not None:
-            model = model.located(as_coords(coords, self.structure.M.rows.size if self.structure else self.states.size))
+            model = model.located(as_coords(coords, self.freedoms.size))
         return model if labels is None else model.labelled(labels)
 
-    def takes_labels(self, count: int) -> bool:
-        """Whether that is one for each state, or for each degree of freedom of a structure. Collective."""
-        return self._is_one_for_each_freedom(count) or self.states.fits(count)
+    def discrete(self, dt: float) -> "Model":
+        return replace(self, dt=dt)
 
-    def _is_one_for_each_freedom(self, count: int) -> bool:
-        return self.structure is not None and self.comm.all(count == self.structure.M.rows.size)
+    def takes_labels(self, count: int) -> bool:
+        """Whether that is one for each state, or for each degree of freedom. Collective."""
+        return self.comm.all(count == self.freedoms.size) or self.states.fits(count)
 
     def labelled(self, labels: ArrayLike) -> "Model":
         """Labels that do not fit are left out, with a warning."""
@@ -146,17 +151,15 @@ class Model:
         if not self.takes_labels(count):
             warn(f"the labels are left out, as there are {count} for {self.states.size} states; give one for each.")
             return self
-        if self._is_one_for_each_freedom(count):
+        if self.comm.all(count == self.freedoms.size):
             names = names[self.states.indices() % count]
         own = self.states.take(np.char.strip(names), "labels")
         return replace(self, geometry=replace(self.geometry, labels=own))
 
     def located(self, coords: Array) -> "Model":
         """With positions for the states; or for the outputs or the inputs, if there is a row for each of those."""
-        if self.structure and (spread := self._at_each_freedom(coords)) is not None:
-            return replace(self, geometry=replace(self.geometry, coords=self.structure.in_both(spread)))
         # Equal blocks on several ranks are one whole array, and not each rank's own states.
-        alike = len(set(self.comm.allgather(coords[:_COMPARED_ROWS].tobytes()))) == 1
+        alike = self._is_on_all_ranks(coords)
         if not self.states.fits(len(coords)) or (alike and len(coords) != self.states.size):
 
             def own_rows(reader: Operator | None) -> Array | None:
@@ -169,38 +172,24 @@ class Model:
                 require_one_for_each(coords[:, 0], self.states.size, "coords")
         return replace(self, geometry=replace(self.geometry, coords=self.states.take(coords, "coords")))
 
-    def meshed(self, mesh: FilePath, with_weights: bool) -> "Model":
+    def meshed(self, path: FilePath, read: Callable[[FilePath], Mesh], with_weights: bool) -> "Model":
         """With a state at each point or cell of the mesh, or with the 2 or 3 components of a vector there."""
-        count = self.structure.M.rows.size if self.structure else self.states.size
-        names = ("displacement", "velocity") if self.structure else ("x",)
+        count = self.freedoms.size
 
         def locate() -> Located:
-            grid = open_mesh(mesh)
-            each = [k for k in (1, *_FREEDOMS_OF_A_NODE) if k * grid.count("point") == count]
+            grid = read(path)
+            each = [k for k in (1, *FREEDOMS_OF_A_NODE) if k * grid.count("point") == count]
             shape = (count // each[0], each[0]) if each and count != grid.count("cell") else (count,)
-            fields = [Field(name, shape) for name in names]
-            return Located.of(fields, [sites_on(grid, fields[0], os.fspath(mesh))] * len(fields))
+            fields = [Field(name, shape) for name in self.field_names]
+            return Located.of(fields, [sites_on(grid, fields[0], os.fspath(path))] * len(fields))
 
         found = Geometry.located(self.states, locate)
-        weights = found.weights if with_weights and not self.structure else self.geometry.weights
+        weights = found.weights if with_weights else self.geometry.weights
         geometry = replace(self.geometry, weights=weights, coords=found.coords, on_mesh=found.on_mesh)
         return replace(self, geometry=geometry, gaussians=None)
 
-    def _at_each_freedom(self, coords: Array) -> Array | None:
-        """This rank's, from a row for each degree of freedom, or for each node if those follow each other."""
-        assert self.structure is not None
-        freedoms = self.structure.M.rows
-        if self.comm.all(len(coords) == self.states.size):
-            return None
-        if self.comm.all(len(coords) == freedoms.size):
-            return coords[freedoms.mine]
-        if len(set(self.comm.allgather(coords[:_COMPARED_ROWS].tobytes()))) > 1:
-            return coords if freedoms.fits(len(coords)) else None
-        each, left_over = divmod(freedoms.size, max(len(coords), 1))
-        ports = [reader.columns.size for reader in self.readers if reader]
-        if left_over or each not in _FREEDOMS_OF_A_NODE or len(coords) in ports:
-            return None
-        return coords[freedoms.indices() // each]
+    def _is_on_all_ranks(self, coords: Array) -> bool:
+        return len(set(self.comm.allgather(coords[:_COMPARED_ROWS].tobytes()))) == 1
 
     def reader_coords(self) -> Pair[Array | None]:
         """Where each output and each input is: as given, or else the centre of its squared entries."""

@@ -9,8 +9,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from lrbal._base import Array, InputError
-from lrbal._io.mesh import Mesh, Site, Sites
-from lrbal._io.series.run import Field
+from lrbal._model.mesh import Mesh, Site, Sites
+
+
+class Field(NamedTuple):
+    """One array of a snapshot."""
+
+    name: str
+    shape: tuple[int, ...]
+    units: str = ""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
 
 class Spread(NamedTuple):

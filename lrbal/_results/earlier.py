@@ -6,7 +6,7 @@ import shutil
 from collections.abc import Iterable
 from pathlib import Path
 
-from lrbal._balancing.balanced import Balanced
+from lrbal._balancing.reduced_plant import ReducedPlant
 from lrbal._base import InputError, warn
 from lrbal._parallel.comm import Comm
 from lrbal._storage import archive
@@ -31,23 +31,23 @@ def require_inputs_spared(folder: Path, inputs: Iterable[Path]) -> None:
             raise InputError(f"{path} is an input, and the results would replace it; give another folder to --out.")
 
 
-def is_reopened_from(folder: Path, balanced: Balanced) -> bool:
+def is_reopened_from(folder: Path, plant: ReducedPlant) -> bool:
     """Collective."""
-    origin = balanced.stored_in
-    return origin is not None and balanced.states.comm.decide(lambda: _is_same_file(origin, folder / "result.h5"))
+    origin = plant.origin.stored_in
+    return origin is not None and plant.states.comm.decide(lambda: _is_same_file(origin, folder / "result.h5"))
 
 
-def keep_what_needs_the_system(folder: Path, balanced: Balanced) -> None:
+def keep_what_needs_the_system(folder: Path, plant: ReducedPlant) -> None:
     """Before a result is saved over the one that it was read from, which may have more than it can write.
 
     Collective.
     """
-    comm = balanced.states.comm
+    comm = plant.states.comm
     with archive.read(folder / "result.h5", "result", comm) as stored:
         stored_rank = stored.length("scales")
-    if stored_rank > balanced.rank:
+    if stored_rank > plant.rank:
         copy = _copy_aside(folder / "result.h5", comm)
-        warn(f"the new result has {balanced.rank} of the {stored_rank} stored modes; {copy} keeps them all.")
+        warn(f"the new result has {plant.rank} of the {stored_rank} stored modes; {copy} keeps them all.")
     if comm.decide(lambda: _contains(folder / "controller.mat", _MARKS["controller.mat"])):
         copy = _copy_aside(folder / "controller.mat", comm)
         warn(f"a stored result gives no controller; that of the earlier places is now {copy}.")

@@ -7,9 +7,9 @@ from xml.etree.ElementTree import SubElement
 
 import numpy as np
 
-from lrbal._balancing.balanced import Balanced
+from lrbal._balancing.reduced_plant import ReducedPlant
 from lrbal._base import Array
-from lrbal._io.mesh import Site
+from lrbal._model.mesh import Site
 from lrbal._pair import SIDE_NAMES, SIDES
 from lrbal._selection.places import Placed
 from lrbal._storage.archive import FORMAT_VERSION, VERSION_NAME
@@ -53,30 +53,30 @@ def write_places(path: Path, table: Mapping[str, Array]) -> None:
     ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
 
 
-def gather_fields(balanced: Balanced, placed: Placed | None) -> OnSites | None:
+def gather_fields(plant: ReducedPlant, placed: Placed | None) -> OnSites | None:
     """On rank 0, by the names that they get on the mesh. Collective."""
-    if balanced.on_mesh is None:
+    if plant.origin.on_mesh is None:
         return None
     columns: dict[str, Array] = {}
-    for name, side in zip(SIDE_NAMES, balanced.sides):
+    for name, side in zip(SIDE_NAMES, plant.sides):
         for k, mode in enumerate(side.modes.T[:_MOST_MODES], 1):
             parts = {"": mode.real, "_imag": mode.imag} if np.iscomplexobj(mode) else {"": mode}
             columns |= {f"{name}_mode_{k}{part}": values for part, values in parts.items()}
-    if balanced.mean is not None:
-        columns["mean"] = balanced.mean.real
+    if plant.mean is not None:
+        columns["mean"] = plant.mean.real
     if placed and (estimator := placed.noisy_estimator):
         columns["uncertainty"] = estimator.uncertainty
     found: OnSites = {}
     for name, local in columns.items():
-        whole = balanced.states.collect(local)
-        for field in balanced.on_mesh.fields if len(whole) else ():
+        whole = plant.states.collect(local)
+        for field in plant.origin.on_mesh.fields if len(whole) else ():
             found[f"{field.name}_{name}"] = field.kind, field.spread.by_site(whole[field.rows]).squeeze()
     return found
 
 
-def write_fields(path: Path, balanced: Balanced, fields: OnSites) -> None:
-    assert balanced.on_mesh and balanced.on_mesh.mesh
-    grid = balanced.on_mesh.mesh.with_arrays(fields).cast_to_unstructured_grid()
+def write_fields(path: Path, plant: ReducedPlant, fields: OnSites) -> None:
+    assert plant.origin.on_mesh and plant.origin.on_mesh.mesh
+    grid = plant.origin.on_mesh.mesh.with_arrays(fields).cast_to_unstructured_grid()
     grid.field_data[VERSION_NAME] = [FORMAT_VERSION]
     grid.save(path)
     with open(path, "rb") as file:  # VTK does not raise when the disk is full

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrbal._balancing.balanced import Balanced, Candidates, Side
+from lrbal._balancing.candidates import Readings
+from lrbal._balancing.reduced_plant import ReducedPlant, Side
 from lrbal._base import Array
 from lrbal._pair import SIDE_NAMES, SIDES, Pair
 from lrbal._parallel import tall
@@ -45,47 +46,51 @@ class Panel(NamedTuple):
     colours: str = "YlGn"
 
 
-def gather(balanced: Balanced, placed: Placed | None) -> list[Panel]:
+def gather(plant: ReducedPlant, placed: Placed | None) -> list[Panel]:
     """For rank 0. A side without places is left out, if the other has some to show. Collective."""
-    sides = [adjoint for adjoint in SIDES if _has_modes(balanced.sides[adjoint])]
+    sides = [adjoint for adjoint in SIDES if _has_modes(plant.sides[adjoint])]
     with_places = [adjoint for adjoint in sides if placed and len(placed.places[adjoint].indices)]
-    return [panel for adjoint in with_places or sides for panel in _panels(balanced, placed, adjoint)]
+    return [panel for adjoint in with_places or sides for panel in _panels(plant, placed, adjoint)]
 
 
 def _has_modes(side: Side) -> bool:
-    return bool(side.modes.shape[1] and side.candidates["states"].layout.size)
+    return bool(side.modes.shape[1] and side.readings["states"].layout.size)
 
 
-def _panels(balanced: Balanced, placed: Placed | None, adjoint: bool) -> list[Panel]:
+def _panels(plant: ReducedPlant, placed: Placed | None, adjoint: bool) -> list[Panel]:
     """The modes; and for sensors what they leave uncertain, in the same view."""
     places = placed.places[adjoint] if placed else Places.none()
-    kinds = balanced.sides[adjoint].candidates
+    kinds = plant.sides[adjoint].readings
     found = kinds[placed.candidates if placed else "states"]
     states = _in_one_unit(kinds["states"], places.indices if found.factor is kinds["states"].factor else [])
     # Inputs and outputs with positions are shown over the field that they act on or read.
-    if (places.coords is not None and states.coords is not None) or found.factor is states.factor:
+    if (places.coords is not None and states.catalogue.coords is not None) or found.factor is states.factor:
         found = states
-    name = "POD" if balanced.mean is not None else "controller's" if balanced.is_controllers else SIDE_NAMES[adjoint]
+    name = "POD" if plant.model is None else "controller's" if plant.is_controllers else SIDE_NAMES[adjoint]
     title = f"{KINDS[adjoint].capitalize()} over the {name} modes" if len(places.indices) else f"The {name} modes"
     sizes = np.sqrt(tall.row_squares(found.modes))
     uncertainty = None if adjoint else _uncertainty(placed)
-    visible = worth_showing(found.layout, found.coords, found.never, sizes, uncertainty if found is states else None)
-    panels = [Panel(title, *_map_with_places(balanced, found, sizes, found.modes, visible, places), adjoint)]
+    visible = worth_showing(
+        found.layout, found.catalogue.coords, found.catalogue.never, sizes, uncertainty if found is states else None
+    )
+    panels = [Panel(title, *_map_with_places(plant, found, sizes, found.modes, visible, places), adjoint)]
     if uncertainty is None:
         return panels
     if found is not states:  # the outputs have no place among the states
-        visible = worth_showing(states.layout, states.coords, states.never, uncertainty, None)
+        visible = worth_showing(states.layout, states.catalogue.coords, states.catalogue.never, uncertainty, None)
         places = Places.none()
     no_parts = np.empty((len(uncertainty), 0))
-    left = _map_with_places(balanced, states, uncertainty, no_parts, visible, places)
+    left = _map_with_places(plant, states, uncertainty, no_parts, visible, places)
     return [*panels, Panel("What the sensors leave uncertain", *left, False, "standard deviation", "Purples")]
 
 
-def _in_one_unit(states: Candidates, chosen: ArrayLike) -> Candidates:
+def _in_one_unit(states: Readings, chosen: ArrayLike) -> Readings:
     """Unless one was chosen, hide those in other units: a flow's pressures, a structure's rates and rotations."""
-    if states.on_request is None or states.layout.fetch(states.on_request, chosen).any():
+    never, on_request = states.catalogue.never, states.catalogue.on_request
+    if on_request is None or states.layout.fetch(on_request, chosen).any():
         return states
-    return replace(states, never=states.on_request if states.never is None else states.never | states.on_request)
+    hidden = on_request if never is None else never | on_request
+    return replace(states, catalogue=replace(states.catalogue, never=hidden))
 
 
 def _uncertainty(placed: Placed | None) -> Array | None:
@@ -98,28 +103,38 @@ def _uncertainty(placed: Placed | None) -> Array | None:
 
 
 def _map_with_places(
-    balanced: Balanced, found: Candidates, sizes: Array, parts: Array, visible: Array, places: Places
+    plant: ReducedPlant, found: Readings, sizes: Array, parts: Array, visible: Array, places: Places
 ) -> tuple[Map, Array, Array]:
     """With their positions and their numbers. The members of a probe at one point are marked once."""
     at = np.empty((0, 3)) if places.coords is None else places.coords
-    on_mesh = balanced.on_mesh if found.layout.size == balanced.states.size else None
-    shown = gather_map(found.layout, found.coords, sizes, parts, found.never, visible, at, on_mesh, balanced.outline)
+    on_mesh = plant.origin.on_mesh if found.layout.size == plant.states.size else None
+    shown = gather_map(
+        found.layout,
+        found.catalogue.coords,
+        sizes,
+        parts,
+        found.catalogue.never,
+        visible,
+        at,
+        on_mesh,
+        plant.origin.outline,
+    )
     at = at[:, shown.axes] if shown.axes else places.indices[:, None]
     marks = np.unique(np.column_stack([places.numbers, at]), axis=0)
     return shown, marks[:, 1:], marks[:, 0].astype(int)
 
 
-def draw(path: Path, balanced: Balanced, placed: Placed | None, panels: list[Panel]) -> None:
-    compose(balanced, placed, panels).savefig(path, dpi=110, format="png", bbox_inches="tight")
+def draw(path: Path, plant: ReducedPlant, placed: Placed | None, panels: list[Panel]) -> None:
+    compose(plant, placed, panels).savefig(path, dpi=110, format="png", bbox_inches="tight")
 
 
-def compose(balanced: Balanced, placed: Placed | None, panels: list[Panel]) -> "Figure":
+def compose(plant: ReducedPlant, placed: Placed | None, panels: list[Panel]) -> "Figure":
     from matplotlib.figure import Figure
 
     in_space = any(len(views_of(panel.shown)) > 1 for panel in panels)
     figure = Figure(figsize=(14 if in_space else 11, max(3.25 * len(panels), 5)), layout="constrained")
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(1, 3 if in_space else 2))[0]
-    curves = _curves(balanced, placed)[: max(len(panels), 2)]
+    curves = _curves(plant, placed)[: max(len(panels), 2)]
     for curve, axes in zip(curves, np.atleast_1d(left.subplots(len(curves)))):
         curve(axes)
         axes.locator_params("x", integer=True, min_n_ticks=1)
@@ -135,16 +150,16 @@ def compose(balanced: Balanced, placed: Placed | None, panels: list[Panel]) -> "
     return figure
 
 
-def _curves(balanced: Balanced, placed: Placed | None) -> list[Callable[["Axes"], None]]:
+def _curves(plant: ReducedPlant, placed: Placed | None) -> list[Callable[["Axes"], None]]:
     """The most useful first."""
     curves: list[Callable[[Axes], None]] = []
     if placed and placed.loop:
         curves.append(partial(_h2, placed.loop, placed.places))
     elif placed and placed.explained:
         curves.append(partial(_explained, placed.explained))
-    curves.append(partial(_hsv, balanced))
-    if balanced.history:
-        curves.append(partial(_history, balanced))
+    curves.append(partial(_hsv, plant))
+    if plant.history:
+        curves.append(partial(_history, plant))
     return curves
 
 
@@ -180,9 +195,9 @@ def _explained(explained: Explained, axes: "Axes") -> None:
     axes.set_xlim(0, _ROOM * (count + 1))
 
 
-def _hsv(balanced: Balanced, axes: "Axes") -> None:
-    kept = balanced.rank - len(balanced.unstable)
-    hsv = balanced.hsv[: max(3 * kept, 30)]
+def _hsv(plant: ReducedPlant, axes: "Axes") -> None:
+    kept = plant.rank - len(plant.unstable)
+    hsv = plant.hsv[: max(3 * kept, 30)]
     numbers = np.arange(1, len(hsv) + 1)
     axes.plot(numbers[:kept], hsv[:kept], "o", ms=4, color="black")
     axes.plot(numbers[kept:], hsv[kept:], "o", ms=4, color=_GREY)
@@ -190,13 +205,13 @@ def _hsv(balanced: Balanced, axes: "Axes") -> None:
     notes = [(f"{kept} kept", "black")]
     if len(hsv) > kept:
         notes.append(("discarded", _GREY))
-    if len(balanced.unstable):
-        notes.append((f"{len(balanced.unstable)} unstable, not shown", "black"))
+    if len(plant.unstable):
+        notes.append((f"{len(plant.unstable)} unstable, not shown", "black"))
     for line, (words, colour) in enumerate(notes):
         corner = {"xycoords": "axes fraction", "textcoords": "offset fontsize", "ha": "right", "va": "top"}
         axes.annotate(words, (1, 1), (-0.6, -0.6 - 1.3 * line), color=colour, **corner)  # type: ignore[arg-type]
-    title = "Controller's HSVs" if balanced.is_controllers else "Hankel singular values"
-    axes.set(title=title if balanced.mean is None else "Standard deviations", xlabel="mode")
+    title = "Controller's HSVs" if plant.is_controllers else "Hankel singular values"
+    axes.set(title=title if plant.model else "Standard deviations", xlabel="mode")
     _scale_for(hsv, axes)
 
 
@@ -209,8 +224,8 @@ def _scale_for(values: Array, axes: "Axes") -> None:
         axes.set_yticks([])
 
 
-def _history(balanced: Balanced, axes: "Axes") -> None:
-    axes.set_title(f"Convergence ({balanced.method})")
-    axes.semilogy(np.arange(1, len(balanced.history) + 1), np.maximum(balanced.history, 1e-3), color="black")
+def _history(plant: ReducedPlant, axes: "Axes") -> None:
+    axes.set_title(f"Convergence ({plant.origin.method})")
+    axes.semilogy(np.arange(1, len(plant.history) + 1), np.maximum(plant.history, 1e-3), color="black")
     axes.axhline(1, color=_GREY, linestyle="--")
     axes.set(xlabel="step", ylabel="error over its goal")

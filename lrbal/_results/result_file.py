@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import scipy
 
-from lrbal._balancing.balanced import Balanced, Candidates, Output, Side
+from lrbal._balancing.candidates import Catalogue, Readings
+from lrbal._balancing.reduced_plant import AMONG, Covariance, Origin, Output, Port, ReducedPlant, Side, SmallModel
 from lrbal._base import VERSION, Array
 from lrbal._pair import SIDE_NAMES, SIDES, Pair
 from lrbal._parallel import tall
@@ -18,87 +19,98 @@ from lrbal._storage import archive
 from lrbal._storage.archive import Archive, Rows
 
 _PORTS = Pair("reduced/C", "reduced/B_adjoint")
-_CANDIDATE_ARRAYS = ("modes", "factor", "coords", "labels", "never", "on_request", "probes", "discarded")
+_READINGS = ("modes", "factor", "discarded")
+_CATALOGUE = ("coords", "labels", "never", "on_request", "probes")
 
 
-def write_result(path: Path, balanced: Balanced, placed: Placed | None, settings: Mapping[str, object]) -> None:
+def write_result(path: Path, plant: ReducedPlant, placed: Placed | None, settings: Mapping[str, object]) -> None:
+    model = plant.model or _standing_still(plant)
     arrays: dict[str, Array | Rows | None] = {
-        "hsv": balanced.hsv,
-        "unstable": balanced.unstable,
-        "scales": balanced.scales,
-        "reduced/A": balanced.A,
-        "reduced/D": balanced.D,
-        "mean": None if balanced.mean is None else Rows(balanced.mean, balanced.states),
-        "output_gram": balanced.output and balanced.output.gram,
+        "hsv": plant.hsv,
+        "unstable": plant.unstable,
+        "scales": plant.scales,
+        "reduced/A": model.A,
+        "reduced/D": model.D,
+        "mean": None if plant.mean is None else Rows(plant.mean, plant.states),
+        "output_gram": plant.output and plant.output.gram,
     }
     for adjoint in SIDES:
-        side = balanced.sides[adjoint]
+        side = plant.sides[adjoint]
         arrays[SIDE_NAMES[adjoint]] = Rows(side.modes, side.layout)
-        arrays[_PORTS[adjoint]] = Rows(side.port, side.port_layout)
-        for among, found in side.candidates.items():
-            for part in _CANDIDATE_ARRAYS:
-                if getattr(found, part) is not None:
-                    arrays[f"candidates/{KINDS[adjoint]}/{among}/{part}"] = Rows(getattr(found, part), found.layout)
+        arrays[_PORTS[adjoint]] = Rows(*model.ports[adjoint])
+        for among, found in side.readings.items():
+            parts = {name: getattr(found, name) for name in _READINGS}
+            parts |= {name: getattr(found.catalogue, name) for name in _CATALOGUE}
+            for name, X in parts.items():
+                arrays[f"candidates/{KINDS[adjoint]}/{among}/{name}"] = None if X is None else Rows(X, found.layout)
     if placed is not None:
         for kind, places in zip(KINDS, placed.places):
             arrays[f"placement/{kind}"] = places.indices
             arrays[f"placement/{kind[:-1]}_coords"] = places.coords
         if (estimator := placed.noisy_estimator) is not None:
-            arrays["placement/uncertainty"] = Rows(estimator.uncertainty, balanced.states)
+            arrays["placement/uncertainty"] = Rows(estimator.uncertainty, plant.states)
         for name, M in zip("ABCD", placed.controller or ()):
             arrays[f"controller/{name}"] = M
     facts = {
-        "summary": summary(placed or balanced),
-        "dt": balanced.dt,
-        "history": plain(balanced.history),
-        "closed_loop": balanced.closed_loop,
-        "discarded_output": balanced.output and balanced.output.discarded,
+        "summary": summary(placed or plant),
+        "dt": model.dt,
+        "history": plain(plant.history),
+        "closed_loop": plant.covariance is None,
+        "discarded_output": plant.output and plant.output.discarded,
         "settings": plain(dict(settings)),
         "versions": {"lrbal": VERSION, "numpy": np.__version__, "scipy": scipy.__version__},
     }
-    archive.write(path, "result", balanced.states.comm, facts, arrays)
+    archive.write(path, "result", plant.states.comm, facts, arrays)
 
 
-def read_result(path: Path, comm: Comm) -> Balanced:
+def _standing_still(plant: ReducedPlant) -> SmallModel:
+    """What the format has in the place of a model, for samples."""
+    ports = plant.readings("states").map(lambda readings: Port(readings.modes, readings.layout))
+    return SmallModel(np.zeros((plant.rank, plant.rank)), ports, None, None)
+
+
+def read_result(path: Path, comm: Comm) -> ReducedPlant:
     with archive.read(path, "result", comm) as stored:
         facts, sides = stored.facts, SIDES.map(lambda adjoint: _read_side(stored, adjoint, comm))
-        return Balanced(
+        method, backend = facts["summary"]["method"], facts["summary"]["backend"]
+        mean = stored.rows("mean", sides.direct.layout)
+        return ReducedPlant(
             hsv=stored.small("hsv"),
             unstable=stored.small("unstable"),
             error_bound=facts["summary"]["error_bound"],
-            method=facts["summary"]["method"],
-            backend=facts["summary"]["backend"],
-            A=stored.small("reduced/A"),
-            D=stored.small("reduced/D"),
-            dt=facts["dt"],
             scales=stored.small("scales"),
             sides=sides,
-            history=facts["history"],
-            closed_loop=facts["closed_loop"],
-            mean=stored.rows("mean", Layout.even(stored.length("direct"), comm)),
-            output=_read_output(stored, sides.direct),
-            stored_in=path.absolute(),
+            model=_read_model(stored, comm) if mean is None else None,
+            covariance=None if facts["closed_loop"] else Covariance(_read_output(stored, sides.direct), mean=mean),
+            origin=Origin(method, backend, facts["history"], stored_in=path.absolute()),
         )
+
+
+def _read_model(stored: Archive, comm: Comm) -> SmallModel:
+    def port(name: str) -> Port:
+        layout = Layout.even(stored.length(name), comm)
+        return Port(stored.rows(name, layout), layout)
+
+    return SmallModel(stored.small("reduced/A"), _PORTS.map(port), stored.small("reduced/D"), stored.facts["dt"])
 
 
 def _read_output(stored: Archive, direct: Side) -> Output | None:
     """A file without it has the output all the same, if the gramians are whole and the system has its own C."""
     if "output_gram" in stored:
         return Output(stored.small("output_gram"), stored.facts["discarded_output"])
-    facts, outputs = stored.facts["summary"], direct.candidates["io"]
-    is_whole = facts["error_bound"] is not None and not facts["unstable"] and not stored.facts["closed_loop"]
+    facts, outputs = stored.facts["summary"], direct.readings["io"]
+    is_whole = facts["error_bound"] is not None and not facts["unstable"]
     if not is_whole or outputs.layout.size == direct.layout.size:
         return None
     return Output(tall.inner(outputs.factor, outputs.factor, outputs.layout.comm), 0.0)
 
 
 def _read_side(stored: Archive, adjoint: bool, comm: Comm) -> Side:
-    def candidates(among: str) -> Candidates:
+    def readings(among: str) -> Readings:
         group = f"candidates/{KINDS[adjoint]}/{among}"
         rows = Layout.even(stored.length(f"{group}/modes"), comm)
-        return Candidates(rows, *(stored.rows(f"{group}/{part}", rows) for part in _CANDIDATE_ARRAYS))
+        catalogue = Catalogue(rows, *(stored.rows(f"{group}/{name}", rows) for name in _CATALOGUE))
+        return Readings(catalogue, *(stored.rows(f"{group}/{name}", rows) for name in _READINGS))
 
     states = Layout.even(stored.length(SIDE_NAMES[adjoint]), comm)
-    ports = Layout.even(stored.length(_PORTS[adjoint]), comm)
-    kinds = {among: candidates(among) for among in ("io", "states")}
-    return Side(stored.rows(SIDE_NAMES[adjoint], states), states, stored.rows(_PORTS[adjoint], ports), ports, kinds)
+    return Side(stored.rows(SIDE_NAMES[adjoint], states), states, {among: readings(among) for among in AMONG})

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from lrbal._balancing.balanced import Balanced
 from lrbal._balancing.balancing import Balancing
+from lrbal._balancing.reduced_plant import SmallModel
 from lrbal._balancing.state_space import StateSpace
 from lrbal._base import FilePath, InputError, warn
 from lrbal._facade import record_of
@@ -45,17 +45,17 @@ def save(result: Balancing | Placement, folder: FilePath, settings: Mapping[str,
     array([0, 1])
     """
     if isinstance(result, Placement):
-        placed, balanced = record_of(result), record_of(result).balanced
+        placed, plant = record_of(result), record_of(result).plant
     elif isinstance(result, Balancing):
-        placed, balanced = None, record_of(result)
+        placed, plant = None, record_of(result)
     else:
         raise InputError(f"save takes a Balancing or a Placement, not a {type(result).__name__}.")
-    out, comm = Path(folder), balanced.states.comm
+    out, comm = Path(folder), plant.states.comm
     archive.prepare_folder(out, comm)
-    is_reopened = earlier.is_reopened_from(out, balanced)
+    is_reopened = earlier.is_reopened_from(out, plant)
     if is_reopened:
-        earlier.keep_what_needs_the_system(out, balanced)
-    write_result(out / "result.h5", balanced, placed, settings or {})
+        earlier.keep_what_needs_the_system(out, plant)
+    write_result(out / "result.h5", plant, placed, settings or {})
 
     def write(name: str, writer: Callable[[Path, T], None], content: T | None) -> None:
         if content is None:  # one from an earlier run would not belong to this result
@@ -65,27 +65,26 @@ def save(result: Balancing | Placement, folder: FilePath, settings: Mapping[str,
             comm.on_root(lambda: writer(partial, content))
 
     write("placement.csv", _write_csv, placed)
-    write("reduced.mat", _write_mat, _exported(balanced) if balanced.mean is None else None)
+    write("reduced.mat", _write_mat, _exported(plant.model) if plant.model else None)
     write("controller.mat", _write_mat, placed.controller if placed else None)
     write("places.vtp", paraview.write_places, paraview.place_table(placed))
     if not is_reopened:  # which has no mesh, and the same modes as the file that is there
-        fields = paraview.gather_fields(balanced, placed)
-        write("fields.vtu", lambda path, fields: paraview.write_fields(path, balanced, fields), fields)
+        fields = paraview.gather_fields(plant, placed)
+        write("fields.vtu", lambda path, fields: paraview.write_fields(path, plant, fields), fields)
     write(
         "summary.png",
-        lambda path, panels: picture.draw(path, balanced, placed, panels),
-        picture.gather(balanced, placed),
+        lambda path, panels: picture.draw(path, plant, placed, panels),
+        picture.gather(plant, placed),
     )
 
 
-def _exported(balanced: Balanced) -> StateSpace:
-    """The reduced model on rank 0; with inputs or outputs everywhere on a huge grid, with triangles for those."""
-    sides = balanced.sides
-    if max(side.port_layout.size for side in sides) * balanced.rank <= _LARGEST_MAT_ENTRIES:
-        return balanced.reduced(sides.map(lambda side: side.port_layout.collect(side.port)))
+def _exported(model: SmallModel) -> StateSpace:
+    """On rank 0; with inputs or outputs everywhere on a huge grid, with triangles for those."""
+    if max(port.layout.size for port in model.ports) * len(model.A) <= _LARGEST_MAT_ENTRIES:
+        return model.state_space(model.ports.map(lambda port: port.layout.collect(port.rows)))
     warn("B and C in reduced.mat are compressed to equivalent square matrices; result.h5 has the whole ones.")
-    C, B = sides.map(lambda side: tall.triangle(side.port, side.layout.comm))
-    return StateSpace(balanced.A, B.conj().T, C, np.zeros((len(C), len(B))), balanced.dt)
+    C, B = model.ports.map(lambda port: tall.triangle(port.rows, port.layout.comm))
+    return StateSpace(model.A, B.conj().T, C, np.zeros((len(C), len(B))), model.dt)
 
 
 def _write_mat(path: Path, model: StateSpace) -> None:

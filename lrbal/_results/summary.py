@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from lrbal._balancing.balanced import Balanced
+from lrbal._balancing.reduced_plant import ReducedPlant
 from lrbal._selection.places import KINDS, Placed
 
 
-def summary(result: Balanced | Placed) -> dict[str, Any]:
+def summary(result: ReducedPlant | Placed) -> dict[str, Any]:
     """What is not finite becomes null."""
-    balanced = result.balanced if isinstance(result, Placed) else result
+    plant = result.plant if isinstance(result, Placed) else result
     facts: dict[str, Any] = {
-        "hsv": balanced.hsv,
-        "rank": balanced.rank,
-        "method": balanced.method,
-        "backend": balanced.backend,
-        "ranks": balanced.states.comm.size,
+        "hsv": plant.hsv,
+        "rank": plant.rank,
+        "method": plant.origin.method,
+        "backend": plant.origin.backend,
+        "ranks": plant.states.comm.size,
         "unstable": [[value.real, value.imag] for value in result.unstable],
-        "error_bound": balanced.error_bound,
+        "error_bound": plant.error_bound,
     }
     if isinstance(result, Placed):
         for kind, places in zip(KINDS, result.places):

@@ -7,9 +7,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrbal._balancing.balanced import Candidates
-from lrbal._base import Array, InputError, as_numbers
-from lrbal._io.in_file import InFile, require_one_for_each
+from lrbal._balancing.candidates import Readings
+from lrbal._base import Array, InputError, as_numbers, require_one_for_each
+from lrbal._io.in_file import InFile
 from lrbal._parallel.layout import Layout
 
 Indices: TypeAlias = ArrayLike | set[int] | range
@@ -65,10 +65,10 @@ class Units:
     The members of a group are moved to one rank. Arrays hold this rank's units.
     """
 
-    def __init__(self, candidates: Candidates, rules: Constraints, barred: ArrayLike = ()) -> None:
+    def __init__(self, candidates: Readings, rules: Constraints, barred: ArrayLike = ()) -> None:
         self.candidates, self.min_distance = candidates, rules.min_distance
         layout = self.layout = candidates.layout
-        self.modes, self.factor, self.coords = candidates.modes, candidates.factor, candidates.coords
+        self.modes, self.factor, self.coords = candidates.modes, candidates.factor, candidates.catalogue.coords
         unfit = _unfit(candidates, rules)
         self.closed: Array = ~_mask(rules.allowed, layout) | unfit
         if np.size(barred):
@@ -77,7 +77,7 @@ class Units:
         self.fixed = list(dict.fromkeys(as_indices("fixed", rules.fixed, layout.size).tolist()))
         self.width = 1
         self._members: Array | None = None
-        groups = candidates.probes if rules.groups is None else per_candidate("groups", rules.groups, layout)
+        groups = candidates.catalogue.probes if rules.groups is None else per_candidate("groups", rules.groups, layout)
         if groups is not None:
             self._group(np.where(unfit, -1, groups))
         if self.min_distance:
@@ -173,13 +173,13 @@ class Units:
         self.fixed = self.containing(self.fixed)
 
 
-def _unfit(candidates: Candidates, rules: Constraints) -> Array:
+def _unfit(candidates: Readings, rules: Constraints) -> Array:
     """Boundary states and multipliers, but for those that the user may have and has asked for."""
     unfit = np.zeros(candidates.layout.local, bool)
-    if candidates.never is not None:
-        unfit |= candidates.never
-    if candidates.on_request is not None and rules.allowed is None:
-        unfit |= candidates.on_request
+    if candidates.catalogue.never is not None:
+        unfit |= candidates.catalogue.never
+    if candidates.catalogue.on_request is not None and rules.allowed is None:
+        unfit |= candidates.catalogue.on_request
     return unfit
 
 

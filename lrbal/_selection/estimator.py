@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from lrbal._balancing.balanced import Balanced
+from lrbal._balancing.reduced_plant import ReducedPlant
 from lrbal._balancing.whole_gramian import Prior
 from lrbal._base import Array, InputError, warn
 from lrbal._parallel import tall
@@ -21,16 +21,16 @@ _OWN_ROUNDING, _LARGEST_ROUNDING = 1e-7, 1e-9
 _HARDLY_BETTER = 0.85  # than no sensors, as a share of the state's RMS; the figure is known to about 15%
 
 
-def stored_prior(balanced: Balanced, among: str) -> Prior | None:
+def stored_prior(plant: ReducedPlant, among: str) -> Prior | None:
     """From what a balancing holds: exact if nothing was discarded, and else with a few samples of that."""
-    states, candidates = (balanced.sides.direct.candidates[kind] for kind in ("states", among))
-    if balanced.output is None:
+    states, candidates = (plant.sides.direct.readings[kind] for kind in ("states", among))
+    if plant.output is None:
         return None
     rests = [
         np.zeros(found.layout.local) if found.discarded is None else tall.row_squares(found.discarded)
         for found in (states, candidates)
     ]
-    return Prior(states.factor, candidates.factor, balanced.output.gram, rests[0], rests[1], balanced.output.discarded)
+    return Prior(states.factor, candidates.factor, plant.output.gram, rests[0], rests[1], plant.output.discarded)
 
 
 def disturbance(prior: Prior, noise: Array, layout: Layout) -> Array:
@@ -91,11 +91,13 @@ class Estimator:
         return np.sqrt(variances)
 
 
-def interpolation_error(balanced: Balanced, among: str, indices: Array) -> float:
+def interpolation_error(plant: ReducedPlant, among: str, indices: Array) -> float:
     """The RMS error of Ψ (Ĉ Ψ)⁺ y on the states that P describes, over their own RMS, roughly. Collective."""
-    states, candidates = (balanced.sides.direct.candidates[kind] for kind in ("states", among))
+    states, candidates = (plant.sides.direct.readings[kind] for kind in ("states", among))
     inverse = np.linalg.pinv(candidates.layout.fetch(candidates.modes, indices))
-    counted = np.ones(states.layout.local, bool) if states.on_request is None else ~states.on_request
+    counted = (
+        np.ones(states.layout.local, bool) if states.catalogue.on_request is None else ~states.catalogue.on_request
+    )
     sums = np.zeros(2)
     for whole, read in ((states.factor, candidates.factor), (states.discarded, candidates.discarded)):
         if whole is None or read is None:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 from numpy.typing import ArrayLike
 
-from lrbal._balancing.balanced import Candidates
+from lrbal._balancing.candidates import Readings
 from lrbal._balancing.whole_gramian import Prior
 from lrbal._base import Array
 from lrbal._parallel import tall
@@ -23,7 +23,7 @@ _SWEEPS = 20
 class LeastError:
     """The objective is log error², plus any costs."""
 
-    def __init__(self, prior: Prior, noise: Array, among: Candidates, rules: Constraints, barred: ArrayLike) -> None:
+    def __init__(self, prior: Prior, noise: Array, among: Readings, rules: Constraints, barred: ArrayLike) -> None:
         whitened = prior.readings / disturbance(prior, noise, among.layout)[:, None]
         self.units = Units(replace(among, modes=among.modes[:, :0], factor=whitened), rules, barred)
         self._comm, self._rest = among.layout.comm, prior.rest_energy

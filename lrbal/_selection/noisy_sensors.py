@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrbal._balancing.balanced import Balanced
+from lrbal._balancing.reduced_plant import ReducedPlant
 from lrbal._balancing.whole_gramian import Prior, WholeGramian
 from lrbal._base import Array, InputError, warn
 from lrbal._parallel.layout import Layout
@@ -40,15 +40,15 @@ def noise_levels(noise: ArrayLike | None, layout: Layout) -> Array:
 class _Priors:
     """Of a gramian that is at hand, they can be made exact for any sensors. Else there is only the stored one."""
 
-    def __init__(self, balanced: Balanced, among: str, gramian: WholeGramian | None) -> None:
-        self._balanced, self._among, self._gramian = balanced, among, gramian
+    def __init__(self, plant: ReducedPlant, among: str, gramian: WholeGramian | None) -> None:
+        self._plant, self._among, self._gramian = plant, among, gramian
         self._along: tuple[int, Array, Array] | None = None  # how many columns were asked for, Y, and P Y
 
     def exact_for(self, indices: Array, sensors: int) -> Prior:
         """With enough columns to choose that many sensors by."""
-        gramian, balanced = self._gramian, self._balanced
+        gramian, plant = self._gramian, self._plant
         if gramian is None:
-            prior = stored_prior(balanced, self._among)
+            prior = stored_prior(plant, self._among)
             if prior is None:
                 raise InputError(
                     "the error must count the part of the gramian that was discarded, which is not known here. With "
@@ -56,10 +56,10 @@ class _Priors:
                 )
             return prior
         count = max(
-            _COLUMNS_A_SENSOR * sensors + _SPARE_COLUMNS, min(int(_CHEAP_ENTRIES / balanced.states.size), _MOST_CHEAP)
+            _COLUMNS_A_SENSOR * sensors + _SPARE_COLUMNS, min(int(_CHEAP_ENTRIES / plant.states.size), _MOST_CHEAP)
         )
         if self._along is None or self._along[0] < count:
-            factor = balanced.sides.direct.candidates["states"].factor
+            factor = plant.sides.direct.readings["states"].factor
             Y = gramian.along(factor, count, factor.dtype)
             self._along = count, Y, gramian.times(Y)
         _, Y, image = self._along
@@ -70,37 +70,38 @@ class _Priors:
 
     @property
     def is_sampled(self) -> bool:
-        return self._gramian is None and self._balanced.sides.direct.candidates["states"].discarded is not None
+        return self._gramian is None and self._plant.sides.direct.readings["states"].discarded is not None
 
 
 @contextmanager
-def _priors(balanced: Balanced, among: str) -> Iterator[_Priors]:
-    if balanced.open_gramian is None:
-        yield _Priors(balanced, among, None)
+def _priors(plant: ReducedPlant, among: str) -> Iterator[_Priors]:
+    if plant.covariance is None or plant.covariance.open_whole is None:
+        yield _Priors(plant, among, None)
         return
-    with balanced.open_gramian() as gramian:
-        yield _Priors(balanced, among, gramian)
+    with plant.covariance.open_whole() as gramian:
+        yield _Priors(plant, among, gramian)
 
 
 class NoisySensors:
     """`choose` sets the `estimator`, and what `one_more` place would add to the explained share of the output."""
 
-    def __init__(self, balanced: Balanced, request: Request) -> None:
-        if len(balanced.unstable):
+    def __init__(self, plant: ReducedPlant, request: Request) -> None:
+        if len(plant.unstable):
             raise InputError(
                 "the system is unstable, so its state has no variance to estimate from one set of readings. Place "
                 "the sensors for a Kalman filter: --closed-loop with only --sensors, and --lqg V=… as the noise."
             )
-        if balanced.closed_loop:
+        if plant.covariance is None:
             raise InputError("this result is a controller's, so it has no gramian of the plant; start from the system.")
-        self._balanced, self._request = balanced, request
-        self._among = balanced.sides.direct.candidates[request.candidates]
+        self._plant, self._request = plant, request
+        self._samples = plant.covariance.samples
+        self._among = plant.sides.direct.readings[request.candidates]
         self._noise = noise_levels(request.noise, self._among.layout)
         self.estimator: Estimator | None = None
         self.one_more = 0.0
 
     def choose(self, units: Units, barred: ArrayLike, given: list[int] | None) -> Choice:
-        with _priors(self._balanced, self._request.candidates) as priors:
+        with _priors(self._plant, self._request.candidates) as priors:
             if given is None:
                 picks, prior = self._search(priors, units, barred)
             else:
@@ -113,8 +114,8 @@ class NoisySensors:
                 f"{self.estimator.rest_share:.0%} of the output's variance is outside this result's modes, and only "
                 "sampled, so the errors and the uncertainty are rough. Start from the system or the data."
             )
-        samples = self._balanced.samples
-        if samples and samples < _SAMPLES_A_READING * len(units.members(picks)):
+        samples = self._samples
+        if samples < _SAMPLES_A_READING * len(units.members(picks)):
             warn(
                 f"the errors are those of the {samples} samples themselves, which are few for so many sensors, so "
                 "new fields will err more. Give more samples, or take fewer sensors."

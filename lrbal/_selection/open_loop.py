@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lrbal._balancing.balanced import Balanced
+from lrbal._balancing.reduced_plant import ReducedPlant
 from lrbal._base import InputError, warn
 from lrbal._pair import Pair, each_side
 from lrbal._selection.estimator import Estimator, interpolation_error, stored_prior, warn_if_hardly_better
@@ -15,38 +15,38 @@ from lrbal._selection.places import KINDS, Explained, Placed
 from lrbal._selection.request import Choice, Request
 
 
-def place_in_open_loop(balanced: Balanced, request: Request) -> Placed:
-    if request.counts.adjoint and not balanced.sides.adjoint.modes.shape[1]:
-        inputs = balanced.sides.adjoint.port_layout.size
+def place_in_open_loop(plant: ReducedPlant, request: Request) -> Placed:
+    if request.counts.adjoint and not plant.sides.adjoint.modes.shape[1]:
+        inputs = plant.sides.adjoint.readings["io"].layout.size
         message = f"without adjoint runs, actuators can only be chosen among the {inputs} inputs that were run"
         if request.counts.adjoint > inputs:
             raise InputError(f"{message}; ask for fewer, or add --adjoint.")
         warn(f"{message}: their indices count the direct runs.")
-    noisy = NoisySensors(balanced, request) if request.is_noisy else None
-    choices = request.choose(balanced, exchange if request.refine else None, noisy.choose if noisy else None)
-    places = each_side(lambda adjoint: choices[adjoint].places(balanced.scales, KINDS[adjoint]))
+    noisy = NoisySensors(plant, request) if request.is_noisy else None
+    choices = request.choose(plant, exchange if request.refine else None, noisy.choose if noisy else None)
+    places = each_side(lambda adjoint: choices[adjoint].places(plant.scales, KINDS[adjoint]))
     sensors = places.direct
     explained = Explained(noisy.estimator, noisy.one_more, True) if noisy and noisy.estimator else None
-    if request.counts.direct and not balanced.closed_loop:
-        explained = explained or _without_noise(balanced, request, choices)
-        mean = None if balanced.mean is None else balanced.states.fetch(balanced.mean, sensors.indices)
-        error = interpolation_error(balanced, request.candidates, sensors.indices)
+    if request.counts.direct and plant.covariance:
+        explained = explained or _without_noise(plant, request, choices)
+        mean = None if plant.mean is None else plant.states.fetch(plant.mean, sensors.indices)
+        error = interpolation_error(plant, request.candidates, sensors.indices)
         sensors = replace(sensors, mean=mean, interpolation_error=error)
-        if not noisy and _state_is_the_output(balanced):
+        if not noisy and _state_is_the_output(plant):
             warn_if_hardly_better(error)
     places = places.replaced(False, sensors)
-    return Placed(replace(balanced, open_gramian=None), balanced.unstable, places, request.candidates, None, explained)
+    return Placed(plant.detached(), plant.unstable, places, request.candidates, None, explained)
 
 
-def _state_is_the_output(balanced: Balanced) -> bool:
-    direct = balanced.sides.direct
-    reads_states = direct.candidates["io"].factor is direct.candidates["states"].factor
-    return reads_states and direct.port_layout.size == direct.layout.size
+def _state_is_the_output(plant: ReducedPlant) -> bool:
+    direct = plant.sides.direct
+    reads_states = direct.readings["io"].factor is direct.readings["states"].factor
+    return reads_states and (plant.model is None or plant.model.ports.direct.layout.size == direct.layout.size)
 
 
-def _without_noise(balanced: Balanced, request: Request, choices: Pair[Choice]) -> Explained | None:
+def _without_noise(plant: ReducedPlant, request: Request, choices: Pair[Choice]) -> Explained | None:
     """From what the balancing holds, at no further solves."""
-    prior = stored_prior(balanced, request.candidates)
+    prior = stored_prior(plant, request.candidates)
     if prior is None or not prior.energy.trace().real > 0:
         return None
     choice, barred = choices.direct, choices.adjoint.indices() if request.separate else ()

@@ -31,7 +31,7 @@ class Placement(Facade[Placed]):
     @cached_property
     def balancing(self) -> Balancing:
         """What the choice is based on. In a closed loop with both kinds of place it is the controller's."""
-        return show(Balancing, self._record.balanced)
+        return show(Balancing, self._record.plant)
 
     @property
     def unstable(self) -> Array:
@@ -132,9 +132,9 @@ class Placement(Facade[Placed]):
         >>> np.allclose(placement.reconstruct(state[placement.sensors]), state)
         True
         """
-        balanced, places = self._record.balanced, self._record.places[adjoint]
-        rows, modes = places.modes, balanced.sides[adjoint].modes
-        if balanced.closed_loop or rows is None or rows.shape[1] != modes.shape[1]:
+        plant, places = self._record.plant, self._record.places[adjoint]
+        rows, modes = places.modes, plant.sides[adjoint].modes
+        if plant.covariance is None or rows is None or rows.shape[1] != modes.shape[1]:
             raise InputError(f"reconstruction needs an open-loop placement that has {KINDS[adjoint]} and their modes.")
         state = self._about_the_mean(lambda y: modes @ np.linalg.lstsq(rows, y, rcond=None)[0], readings, len(rows))
         warn_if_hardly_better(places.interpolation_error)
@@ -144,7 +144,7 @@ class Placement(Facade[Placed]):
         y = as_numbers("readings", readings)
         if y.ndim not in (1, 2) or len(y) != count or not np.isfinite(y).all():
             raise InputError(f"the readings have shape {y.shape}; give a finite row for each of the {count} places.")
-        mean = self._record.balanced.mean
+        mean = self._record.plant.mean
         if mean is None:
             return apply(y)
         return (apply((y.T - self._record.places.direct.mean).T).T + mean).T

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrbal._balancing.balanced import Balanced, Candidates
+from lrbal._balancing.candidates import Readings
+from lrbal._balancing.reduced_plant import ReducedPlant
 from lrbal._balancing.state_space import StateSpace
 from lrbal._base import Array, InputError, warn
 from lrbal._pair import Pair
@@ -109,7 +110,7 @@ class Places:
     def of(cls, units: Units, picks: list[int], scales: Array, pivots: list[int] | None, kind: str) -> "Places":
         """Collective."""
         found, indices = units.candidates, units.members(picks)
-        coords = None if found.coords is None else found.layout.fetch(found.coords, indices)
+        coords = None if found.catalogue.coords is None else found.layout.fetch(found.catalogue.coords, indices)
         evidence = assess(units, picks, scales, pivots)
         if evidence.interpolation == np.inf:
             warn(f"some of the {kind} add nothing to the others in these modes; use fewer, or other candidates.")
@@ -118,11 +119,11 @@ class Places:
         return cls(indices, coords, _labels(found, indices), modes, evidence, members=members)
 
 
-def _labels(candidates: Candidates, indices: Array) -> Array | None:
-    if candidates.labels is None:
+def _labels(candidates: Readings, indices: Array) -> Array | None:
+    if candidates.catalogue.labels is None:
         return None
     layout = candidates.layout
-    here = {i: candidates.labels[i - layout.start] for i in indices if layout.start <= i < layout.stop}
+    here = {i: candidates.catalogue.labels[i - layout.start] for i in indices if layout.start <= i < layout.stop}
     known = {i: label for part in layout.comm.allgather(here) for i, label in part.items()}
     return np.array([known[i] for i in indices])
 
@@ -151,7 +152,7 @@ class Loop:
 class Placed:
     """The record behind a `Placement`, which describes the fields."""
 
-    balanced: Balanced
+    plant: ReducedPlant
     unstable: Array
     places: Pair[Places]
     candidates: str

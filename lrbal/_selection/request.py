@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from lrbal._balancing.balanced import Balanced, Candidates
+from lrbal._balancing.candidates import Readings
+from lrbal._balancing.reduced_plant import ReducedPlant
 from lrbal._base import Array, InputError
 from lrbal._pair import Pair
 from lrbal._selection.constraints import Constraints, Units, as_indices
@@ -49,10 +50,10 @@ class Request:
         return self.noise is not None or self.target_error is not None
 
     def choose(
-        self, balanced: Balanced, improve: Improve | None, otherwise: ChooseSensors | None = None
+        self, plant: ReducedPlant, improve: Improve | None, otherwise: ChooseSensors | None = None
     ) -> Pair[Choice]:
         """The actuators choose first. Collective."""
-        among = balanced.sides.map(lambda side: side.candidates[self.candidates])
+        among = plant.sides.map(lambda side: side.readings[self.candidates])
         size = among.direct.layout.size
         if self.separate and size != among.adjoint.layout.size:
             raise InputError("sensors and actuators have different candidates here, so there is none to keep apart.")
@@ -63,7 +64,7 @@ class Request:
 
     def _choose(
         self,
-        among: Candidates,
+        among: Readings,
         adjoint: bool,
         barred: ArrayLike,
         improve: Improve | None,

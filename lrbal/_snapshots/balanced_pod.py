@@ -1,21 +1,21 @@
 """A balancing and its reduced model from impulse responses alone."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from lrbal._backends.pencil import usual_backend
-from lrbal._balancing.balanced import Balanced, Candidates, Side
+from lrbal._balancing import candidates
+from lrbal._balancing.candidates import Catalogue, Readings
+from lrbal._balancing.reduced_plant import Covariance, Origin, Port, ReducedPlant, Side, SmallModel
 from lrbal._balancing.square_root import phases_of
 from lrbal._base import Array
-from lrbal._model.geometry import Geometry
 from lrbal._pair import Pair
 from lrbal._parallel import tall
-from lrbal._parallel.layout import Layout
 from lrbal._settings import Order
-from lrbal._snapshots.data_gramian import discarded_mixtures, energies, of_data, output_of
+from lrbal._snapshots.data_gramian import discarded_mixtures, energies, output_of, whole_gramian
 from lrbal._snapshots.hankel import hankel_svd
 from lrbal._snapshots.responses import Responses
 from lrbal._snapshots.stream import Stream
@@ -53,7 +53,7 @@ class _Found:
 
 def balance_responses(
     stream: Stream, order: Order, growing: GrowingModes | None = None, projected: bool = False
-) -> Balanced:
+) -> ReducedPlant:
     """`projected` says that the adjoint runs stand for the whole state as the output. Collective."""
     data, comm, states = stream.responses, stream.comm, stream.states
     known = 0 if growing is None else len(growing.A)
@@ -88,56 +88,34 @@ def balance_responses(
         scales = np.r_[growing.scales, scales]
         found = [found[adjoint].after(growing, adjoint) for adjoint in sides]
 
+    direct = Side.with_only(_readings(data, found[0], discarded), found[0].modes, states)
+    inputs = Port.spread(found[0].starts.conj().T, states)
     if data.runs.adjoint:
-        sensors = _side(data, found[0], None if projected else found[1].starts)
-        actuators = _side(data, found[1], found[0].starts)
-    else:
-        sensors = _side(data, found[0], None)
-        actuators = _inputs_that_were_run(data, found[0], V[:: data.count(False), :width] * hsv[:width] / roots[0][0])
-    at_states = replace(sensors.candidates["states"], discarded=discarded)
-    sensors = replace(sensors, candidates=dict.fromkeys(("io", "states"), at_states))
-    output = output_of(data, bool(data.runs.adjoint) and not projected)
-    return Balanced(
-        hsv,
-        eigenvalues,
-        None,
-        "snapshots",
-        usual_backend(comm),
-        A,
-        None,
-        data.dt,
-        scales,
-        Pair(sensors, actuators),
-        on_mesh=data.geometry.on_mesh,
-        output=None if growing else energies(output, factors[0], discarded, comm),
-        open_gramian=lambda: nullcontext(of_data(stream, output, roots[0][:, 0])),
+        adjoint = Side.with_only(_readings(data, found[1], None), found[1].modes, states)
+    else:  # only the inputs that were run can be judged as actuators
+        factor = V[:: data.count(False), :width] * hsv[:width] / roots[0][0]
+        readings = Readings(Catalogue(inputs.layout), inputs.rows, factor[inputs.layout.mine])
+        adjoint = Side.with_only(readings, direct.modes[:, :0], states)
+    has_outputs = bool(data.runs.adjoint) and not projected
+    outputs = Port.spread(found[1].starts.conj().T, states) if has_outputs else Port(direct.modes, states)
+    output = output_of(data, has_outputs)
+    return ReducedPlant(
+        hsv=hsv,
+        unstable=eigenvalues,
+        error_bound=None,
+        scales=scales,
+        sides=Pair(direct, adjoint),
+        model=SmallModel(A, Pair(outputs, inputs), None, data.dt),
+        covariance=Covariance(
+            None if growing else energies(output, factors[0], discarded, comm),
+            lambda: nullcontext(whole_gramian(stream, output, roots[0][:, 0])),
+        ),
+        origin=Origin("snapshots", usual_backend(comm), on_mesh=data.geometry.on_mesh),
     )
 
 
-def state_candidates(geometry: Geometry, modes: Array, factor: Array) -> Candidates:
-    """A component that is zero throughout, as the third one of a plane flow, is no part of its probe."""
-    never = geometry.masked
-    if geometry.probes is not None:
-        are_zero = np.count_nonzero(factor, axis=1) == 0
-        never = are_zero if never is None else never | are_zero
-    return Candidates(geometry.states, modes, factor, geometry.coords, never=never, probes=geometry.probes)
-
-
-def _side(data: Responses, found: _Found, other_starts: Array | None) -> Side:
-    """Its modes are read by what starts the other side's runs, or else everywhere."""
-    states = data.states
-    candidates = dict.fromkeys(("io", "states"), state_candidates(data.geometry, found.modes, found.factor))
-    if other_starts is None:
-        return Side(found.modes, states, found.modes, states, candidates)
-    layout = Layout.even(other_starts.shape[1], states.comm)
-    return Side(found.modes, states, other_starts.conj().T[layout.mine], layout, candidates)
-
-
-def _inputs_that_were_run(data: Responses, direct: _Found, factor: Array) -> Side:
-    """Without adjoint runs, only they can be judged as actuators."""
-    layout = Layout.even(direct.starts.shape[1], data.states.comm)
-    inputs = Candidates(layout, direct.starts.conj().T[layout.mine], factor[layout.mine])
-    return Side(direct.modes[:, :0], data.states, inputs.modes, layout, {"io": inputs, "states": inputs})
+def _readings(data: Responses, found: _Found, discarded: Array | None) -> Readings:
+    return candidates.of_data(data.geometry, found.factor).read(found.modes, found.factor, discarded, overwrite=True)
 
 
 def _state_matrix(data: Responses, series: Array) -> Array:

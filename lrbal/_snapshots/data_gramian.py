@@ -3,7 +3,7 @@
 import numpy as np
 
 from lrbal._backends.operators import Diagonal, Map
-from lrbal._balancing.balanced import Output
+from lrbal._balancing.reduced_plant import Output
 from lrbal._balancing.whole_gramian import Visit, WholeGramian
 from lrbal._base import Array
 from lrbal._gramians.factors import DISCARDED_SAMPLES
@@ -34,7 +34,7 @@ def energies(output: Map, factor: Array, discarded: Array, comm: Comm) -> Output
     )
 
 
-def of_data(stream: Stream, output: Map, roots: Array, mean: Array | None = None) -> WholeGramian:
+def whole_gramian(stream: Stream, output: Map, roots: Array, mean: Array | None = None) -> WholeGramian:
     """P is the sum of the outer products of the direct snapshots, each less `mean` and times its entry of `roots`."""
 
     def blocks(visit: Visit) -> None:

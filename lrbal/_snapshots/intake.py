@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from lrbal._base import Array, FilePath, InputError, Matrix, warn
-from lrbal._io.in_file import InFile, in_file, require_one_for_each
+from lrbal._base import Array, FilePath, InputError, Matrix, require_one_for_each, warn
+from lrbal._io.in_file import InFile, in_file
 from lrbal._io.series.opening import open_mesh, open_run
 from lrbal._io.series.run import Run, joined, no_such_field
 from lrbal._model.geometry import Geometry, as_coords

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from lrbal._base import Array, InputError
-from lrbal._io.series.run import Field, Run
+from lrbal._io.series.run import Run
 from lrbal._model.geometry import Geometry
+from lrbal._model.sites import Field
 from lrbal._pair import Pair
 from lrbal._parallel import tall
 from lrbal._parallel.layout import Layout

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lrbal._backends.pencil import usual_backend
-from lrbal._balancing.balanced import Balanced, Candidates, Side
+from lrbal._balancing import candidates
+from lrbal._balancing.candidates import Catalogue, Readings
+from lrbal._balancing.reduced_plant import Covariance, Origin, ReducedPlant, Side
 from lrbal._balancing.square_root import phases_of
 from lrbal._base import Array, FilePath, InputError, Matrix, MpiComm
 from lrbal._facade import Facade
@@ -17,8 +18,8 @@ from lrbal._parallel.comm import as_comm
 from lrbal._parallel.layout import Layout
 from lrbal._settings import Order, Settings
 from lrbal._snapshots import intake
-from lrbal._snapshots.balanced_pod import SPARE_MODES, state_candidates
-from lrbal._snapshots.data_gramian import discarded_mixtures, energies, of_data
+from lrbal._snapshots.balanced_pod import SPARE_MODES
+from lrbal._snapshots.data_gramian import discarded_mixtures, energies, whole_gramian
 from lrbal._snapshots.gram import snapshot_gram
 from lrbal._snapshots.intake import Runs
 from lrbal._snapshots.leading_svd import GRAM_NOISE, leading_svd
@@ -81,7 +82,7 @@ class Samples(Facade[Responses]):
         return f"<Samples: {sum(run.count for run in self._record.runs.direct)} of {self._record.states.size} states>"
 
 
-def decompose_samples(data: Responses, order: Order, settings: Settings) -> Balanced:
+def decompose_samples(data: Responses, order: Order, settings: Settings) -> ReducedPlant:
     """The POD modes, each with the length of its standard deviation. Those take the place of the HSVs. Collective."""
     assert data.origin is not None
     stream = stream_of(data, settings)
@@ -108,29 +109,20 @@ def decompose_samples(data: Responses, order: Order, settings: Settings) -> Bala
     factor, discarded, offset = combined[:, : V.shape[1]], combined[:, V.shape[1] : -1], combined[:, -1]
     factor *= phases_of(factor, states)
     modes = np.ascontiguousarray(factor[:, :count])
-    sensors = replace(state_candidates(data.geometry, modes, factor), discarded=discarded)
-    nowhere = Layout.even(0, comm)
-    actuators = Candidates(nowhere, modes[:0], factor[:0])
-    sides = Pair(
-        Side(modes, states, modes, states, dict.fromkeys(("io", "states"), sensors)),
-        Side(modes[:, :0], states, modes[:0], nowhere, dict.fromkeys(("io", "states"), actuators)),
-    )
-    backend = usual_backend(comm)
-    no_dynamics, unit_variances = np.zeros((count, count)), np.ones(count)
-    return Balanced(
-        deviations,
-        np.empty(0, complex),
-        None,
-        "samples",
-        backend,
-        no_dynamics,
-        None,
-        None,
-        unit_variances,
-        sides,
-        mean=offset + data.origin,
-        samples=total,
-        on_mesh=data.geometry.on_mesh,
-        output=energies(data.geometry.weigh, factor, discarded, comm),
-        open_gramian=lambda: nullcontext(of_data(stream, data.geometry.weigh, roots, offset)),
+    sensors = candidates.of_data(data.geometry, factor).read(modes, factor, discarded, overwrite=True)
+    actuators = Readings(Catalogue(Layout.even(0, comm)), modes[:0], factor[:0])
+    return ReducedPlant(
+        hsv=deviations,
+        unstable=np.empty(0, complex),
+        error_bound=None,
+        scales=np.ones(count),
+        sides=Pair(Side.with_only(sensors, modes, states), Side.with_only(actuators, modes[:, :0], states)),
+        model=None,
+        covariance=Covariance(
+            energies(data.geometry.weigh, factor, discarded, comm),
+            lambda: nullcontext(whole_gramian(stream, data.geometry.weigh, roots, offset)),
+            mean=offset + data.origin,
+            samples=total,
+        ),
+        origin=Origin("samples", usual_backend(comm), on_mesh=data.geometry.on_mesh),
     )

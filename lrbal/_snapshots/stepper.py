@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from lrbal._backends import convert
 from lrbal._backends.operators import Diagonal, Function, Operator
 from lrbal._backends.pencil import dominant_eigenpairs, usual_backend
-from lrbal._balancing.balanced import Balanced
+from lrbal._balancing.reduced_plant import ReducedPlant
 from lrbal._balancing.square_root import mirrored_balancing
 from lrbal._base import Array, ConvergenceError, InputError, Matrix, MpiComm, gigabytes, require_positive
 from lrbal._facade import Facade
@@ -117,7 +117,7 @@ class Stepper(Facade[Stepping]):
         return self._record.step
 
 
-def balance_stepper(stepper: Stepping, order: Order, settings: Settings) -> Balanced:
+def balance_stepper(stepper: Stepping, order: Order, settings: Settings) -> ReducedPlant:
     """Collective."""
     if settings.checkpoint is not None or settings.step:
         raise InputError("a Stepper has its own step, and no checkpoints; for long runs, save Snapshots to files.")
@@ -140,7 +140,7 @@ class _Simulation:
         self.memory = settings.budget(self.comm)
         self.modes = Pair(stepper.inputs[:, :0], stepper.inputs[:, :0])  # unstable, with W* M V = I
 
-    def balance(self, order: Order) -> Balanced:
+    def balance(self, order: Order) -> ReducedPlant:
         stepper = self.stepper
         direct, starts = self._runs(stepper.inputs, False), stepper.outputs
         if starts is None and stepper.has_adjoint:

@@ -15,11 +15,11 @@ from lrbal._base import Array, InputError, MpiComm, require_count
 from lrbal._facade import record_of, show
 from lrbal._model.gaussians import Gaussians
 from lrbal._model.lqg_weights import LQG
-from lrbal._model.system import System
 from lrbal._pair import Pair
 from lrbal._parallel import machine
 from lrbal._parallel.comm import as_comm
 from lrbal._parallel.layout import Layout
+from lrbal._system import System
 
 C_U, MU2 = 0.2, -0.01
 NU, GAMMA = 2 + 2j * C_U, 1 - 1j

@@ -5,8 +5,8 @@ import scipy.linalg as la
 
 from lrbal._base import MpiComm, require_count
 from lrbal._gramians.dense.full_factors import require_room
-from lrbal._model.system import System
 from lrbal._parallel.comm import as_comm
+from lrbal._system import System
 
 
 def random(

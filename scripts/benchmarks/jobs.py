@@ -153,7 +153,7 @@ def pivots(kind: str, lapack: bool) -> Result:
 def constrained_selection() -> Result:
     from pysensors.optimizers import CCQR, GQR
 
-    from lrbal._balancing.balanced import Candidates
+    from lrbal._balancing.candidates import Candidates
     from lrbal._selection.constraints import Units
     from lrbal._selection.places import pivots
 

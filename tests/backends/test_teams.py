@@ -16,6 +16,7 @@ from lrbal._backends.factor import Singular
 from lrbal._backends.pencil import Pencil
 from lrbal._facade import record_of
 from lrbal._methods import opened
+from lrbal._model.condensation import Condensation
 from lrbal._parallel import comm, machine
 from lrbal._settings import Settings
 
@@ -105,7 +106,7 @@ if WORLD.size % 2 == 0:
 
         monkeypatch.setattr(comm, "_PATIENCE_SECONDS", 2.0)
         monkeypatch.setattr(Pencil, "factor", uneven)
-        with opened(record_of(lrbal.System(convection()[0])), Settings(backend="petsc")) as ready:
+        with opened(Condensation(record_of(lrbal.System(convection()[0]))), Settings(backend="petsc")) as ready:
             dynamics = ready.dynamics
             with pytest.raises(Singular):
                 dynamics.factor_each((-1.0, -3.0))

@@ -59,7 +59,7 @@ def test_discrete_time(method, is_complex, backend):
     found = lrbal.balance(lrbal.System(A, B, C, E=E, dt=0.1), 5, method=method, backend=backend)
     same_hsv(found.hsv, dense_hsv(A, B, C, E, discrete=True), 5)
     if method != "matrix-free":
-        Z = whole(record_of(found).sides.direct.candidates["states"].factor)
+        Z = whole(record_of(found).sides.direct.readings["states"].factor)
         close(Z @ Z.conj().T, gramians(A, B, C, E, discrete=True)[0], 1e-7)
         exact = C @ la.solve(np.exp(0.3j) * dense(E) - dense(A), B)
         assert la.norm(found.reduced().response(3.0) - exact, 2) <= found.error_bound

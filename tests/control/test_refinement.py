@@ -10,6 +10,7 @@ from lrbal import _methods
 from lrbal._control.descent import cost_and_gradient
 from lrbal._control.problem import Problem
 from lrbal._facade import record_of
+from lrbal._model.condensation import Condensation
 from lrbal._pair import Pair
 from lrbal._settings import Settings
 from lrbal._storage.checkpoint import Checkpoint
@@ -31,7 +32,7 @@ def test_gradient_against_finite_differences(make):
     record_of(system).gaussians.width = 0.4 if system.coords.shape[1] == 1 else 6.0
     rng = np.random.default_rng(0)
     at, direction = ([rng.uniform(-3, 3, (k, system.coords.shape[1])) for k in (2, 3)] for _ in range(2))
-    with _methods.opened(record_of(system), settings) as ready:
+    with _methods.opened(Condensation(record_of(system)), settings) as ready:
         reduction = Problem(ready, lrbal.LQG(), "io", Pair(True, True), settings, Checkpoint(None, WORLD)).reduce(0)
 
     def cost(step):

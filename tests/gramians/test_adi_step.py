@@ -9,6 +9,7 @@ import lrbal
 from lrbal._facade import record_of
 from lrbal._gramians.adi import step
 from lrbal._methods import opened
+from lrbal._model.condensation import Condensation
 from lrbal._settings import Settings
 
 PAIRS = [(-1.0, -3.0), (-1 + 2j, -0.5), (-0.5, -1 + 2j), (-0.3 + 1j, -2 - 0.7j)]
@@ -46,7 +47,7 @@ if WORLD.size % 2 == 0:
             PETSc.Options()["lrbal_pc_factor_mat_solver_type"] = "mumps"
         A, B, _, E = convection(is_complex=is_complex, mass=True)
         system = lrbal.System(A, B, E=E)
-        with opened(record_of(system), Settings(backend="petsc")) as ready:
+        with opened(Condensation(record_of(system)), Settings(backend="petsc")) as ready:
             dynamics = ready.dynamics
             dynamics.factor(-1.0).close()  # shows the fill
             for shifts in PAIRS:

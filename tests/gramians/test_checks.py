@@ -17,6 +17,7 @@ from lrbal._gramians.projection import galerkin
 from lrbal._gramians.response_check import response_error
 from lrbal._gramians.task import Task
 from lrbal._methods import opened
+from lrbal._model.condensation import Condensation
 from lrbal._model.dynamics import Dynamics
 from lrbal._parallel import tall
 from lrbal._settings import Order, Settings
@@ -33,7 +34,7 @@ def task_for(ready):
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_gramians_with_a_small_error_fail_both_checks(is_complex, dt):
     A, B, C, E = convection(is_complex=is_complex, mass=True)
-    with opened(record_of(lrbal.System(E + 0.2 * A if dt else A, B, C, E=E, dt=dt)), Settings()) as ready:
+    with opened(Condensation(record_of(lrbal.System(E + 0.2 * A if dt else A, B, C, E=E, dt=dt))), Settings()) as ready:
         dynamics = ready.dynamics
         task = task_for(ready)
         right = dense_gramians(task).gramians

@@ -14,6 +14,7 @@ from lrbal._gramians.adi.job import Job, Status
 from lrbal._gramians.adi.probe import white_noise
 from lrbal._gramians.adi.watch import Patience
 from lrbal._methods import opened
+from lrbal._model.condensation import Condensation
 from lrbal._settings import Settings
 
 pytestmark = pytest.mark.ranks
@@ -27,7 +28,7 @@ def probing(dynamics, _stored):
 
 
 def with_a_growing_mode():
-    return opened(record_of(lrbal.System(sp.block_diag([ROD, [[7.0]]]))), Settings())
+    return opened(Condensation(record_of(lrbal.System(sp.block_diag([ROD, [[7.0]]])))), Settings())
 
 
 def test_it_starts_again_without_an_unstable_mode_and_leaves_the_given_dynamics_alone():

@@ -14,6 +14,7 @@ from lrbal._backends.factor import Singular
 from lrbal._backends.gathered import Gathered
 from lrbal._facade import record_of
 from lrbal._methods import opened
+from lrbal._model.condensation import Condensation
 from lrbal._parallel.layout import Layout
 from lrbal._settings import Settings
 from lrbal._storage import archive, checkpoint
@@ -48,7 +49,7 @@ def test_a_petsc_without_a_parallel_direct_solver_factors_on_rank_0(method, is_c
     monkeypatch.setattr("lrbal._backends.banded.Banded.if_narrow", lambda *_: None)
     A, B, C, E = convection(is_complex=is_complex, mass=True)
     system = lrbal.System(A, B, C, E=E)
-    with opened(record_of(system), Settings(backend="petsc")) as ready:
+    with opened(Condensation(record_of(system)), Settings(backend="petsc")) as ready:
         dynamics = ready.dynamics
         assert dynamics.pencil.solver == "SuperLU on rank 0"
     same_hsv(lrbal.balance(system, 3, method=method, backend="petsc").hsv, dense_hsv(A, B, C, E), 3)

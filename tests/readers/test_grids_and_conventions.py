@@ -12,8 +12,8 @@ import pytest
 import pyvista as pv
 from support import close
 
-from lrbal._io.mesh import Mesh
 from lrbal._io.series.opening import open_mesh, open_run
+from lrbal._model.mesh import Mesh
 
 PRISM = [[5, 4, 3, 2, 1, 0], [6, 7, 8, 9, 10, 11], *([k, (k + 1) % 6, (k + 1) % 6 + 6, k + 6] for k in range(6))]
 HEXAGON = np.column_stack([np.cos(np.arange(6) * np.pi / 3), np.sin(np.arange(6) * np.pi / 3)])

@@ -17,8 +17,8 @@ pytestmark = [pytest.mark.ranks, pytest.mark.plain]
 
 def drawn(placed):
     """The panels, and all axes of the figure; on the other ranks, none."""
-    panels = picture.gather(placed.balanced, placed)
-    return panels, picture.compose(placed.balanced, placed, panels).get_axes() if WORLD.rank == 0 else []
+    panels = picture.gather(placed.plant, placed)
+    return panels, picture.compose(placed.plant, placed, panels).get_axes() if WORLD.rank == 0 else []
 
 
 def samples_in_a_box(extents):

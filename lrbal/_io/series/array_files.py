@@ -11,10 +11,11 @@ import scipy.io
 
 from lrbal._base import Array, InputError
 from lrbal._io import formats, hdf5, numpy_files, petsc_binary
-from lrbal._io.mesh import Sites
 from lrbal._io.series.axes import Axes
-from lrbal._io.series.run import Field, Run, write_npz
+from lrbal._io.series.run import Run, write_npz
 from lrbal._io.variables import UNNAMED, damaged, reading
+from lrbal._model.mesh import Sites
+from lrbal._model.sites import Field
 
 _MAPPED_VALUES = 2**23  # at a time, since mapped pages count as this rank's memory
 _BLOCK_VALUES = 2**22  # read from HDF5 at a time, which bounds the copy that is held beside the result

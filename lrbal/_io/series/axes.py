@@ -9,8 +9,8 @@ import numpy as np
 
 from lrbal._base import Array
 from lrbal._io import hdf5, netcdf
-from lrbal._io.mesh import Sites
 from lrbal._io.variables import Catalog
+from lrbal._model.mesh import Sites
 
 TIME_NAMES = ("t", "time", "times", "timestamp")
 _GROUP_TIME_NAMES = ("t", "time", "times")  # the timestamp of a file or a group may be that of its writing

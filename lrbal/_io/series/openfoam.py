@@ -8,11 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from lrbal._base import Array, InputError
-from lrbal._io.mesh import Grid, Mesh, Sites, through_vtk
 from lrbal._io.series.foam_files import FoamFile, components_of, existing
-from lrbal._io.series.run import Field, Run, no_such_field
+from lrbal._io.series.run import Run, no_such_field
 from lrbal._io.series.steps import data_files, time_folders, time_of
 from lrbal._io.variables import damaged
+from lrbal._io.vtk_files import through_vtk
+from lrbal._model.mesh import Grid, Mesh, Sites
+from lrbal._model.sites import Field
 
 _SINGLE_PRECISION = 1e-6
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from lrbal._base import Array, FilePath, InputError
 from lrbal._io import formats
-from lrbal._io.mesh import Mesh, read_grid
 from lrbal._io.series import vtk_series, xdmf
 from lrbal._io.series.array_files import NpyFile, PetscFile, variable_run
 from lrbal._io.series.axes import Axes
@@ -26,6 +25,8 @@ from lrbal._io.series.steps import (
     time_of,
 )
 from lrbal._io.variables import UNNAMED, Catalog, reading
+from lrbal._io.vtk_files import read_grid
+from lrbal._model.mesh import Mesh
 
 _FIELD_RATIO = 3  # times the size of the next variable; any closer, and the user must say which is the field
 _DEFAULT_FIELD = "u"  # for steps that are named by their number alone

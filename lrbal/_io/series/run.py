@@ -1,29 +1,16 @@
 """What every reader of a series gives."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from lrbal._base import Array, InputError
-from lrbal._io.mesh import Sites
+from lrbal._model.mesh import Sites
+from lrbal._model.sites import Field
 
 _GAP_TOLERANCE = 0.4  # of the usual gap between step numbers: names round the times, but a missing step doubles a gap
-
-
-class Field(NamedTuple):
-    """One array of a snapshot."""
-
-    name: str
-    shape: tuple[int, ...]
-    units: str = ""
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
 
 
 class Run(ABC):

@@ -8,9 +8,9 @@ import numpy as np
 
 from lrbal._base import Array, InputError
 from lrbal._io import formats
-from lrbal._io.mesh import Sites
 from lrbal._io.series.run import Run, fill
 from lrbal._io.variables import Catalog, reading
+from lrbal._model.mesh import Sites
 
 _TIME = re.compile(r"-?\d+([._]\d+)?(e[+-]?\d+)?")  # DOLFINx writes 0.25 as 0_25
 _NUMBER = re.compile(r"[_\- ]?(\d+(?:\.\d+)?(?:e[+-]?\d+)?)(?!.*\d)")  # the last one of a name

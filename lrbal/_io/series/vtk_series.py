@@ -9,10 +9,12 @@ from xml.etree import ElementTree
 import numpy as np
 
 from lrbal._base import Array, InputError, warn
-from lrbal._io.mesh import Grid, Mesh, Site, Sites, one_grid, read_grid, through_vtk
-from lrbal._io.series.run import Field, Run, no_such_field
+from lrbal._io.series.run import Run, no_such_field
 from lrbal._io.series.steps import has_fractions, step_numbers
 from lrbal._io.variables import damaged, reading
+from lrbal._io.vtk_files import one_grid, read_grid, through_vtk
+from lrbal._model.mesh import Grid, Mesh, Site, Sites
+from lrbal._model.sites import Field
 
 # A file of the earlier kinds lists pieces of the later ones.
 SUFFIXES = (".vtm", ".pvtu", ".pvts", ".pvtr", ".pvti", ".pvtp", ".vtu", ".vts", ".vtr", ".vti", ".vtp", ".vtk")

@@ -13,13 +13,15 @@ import numpy as np
 
 from lrbal._base import Array, InputError
 from lrbal._io import hdf5
-from lrbal._io.mesh import Grid, Mesh, Site, Sites, one_grid, through_vtk
 from lrbal._io.series.array_files import SlicedFile
 from lrbal._io.series.axes import Axes
-from lrbal._io.series.run import Field, Joined, Run, no_such_field
+from lrbal._io.series.run import Joined, Run, no_such_field
 from lrbal._io.series.steps import Steps
 from lrbal._io.series.vtk_series import GridSeries
 from lrbal._io.variables import Catalog, damaged, reading
+from lrbal._io.vtk_files import one_grid, through_vtk
+from lrbal._model.mesh import Grid, Mesh, Site, Sites
+from lrbal._model.sites import Field
 
 SUFFIXES = (".xdmf", ".xmf")
 _KINDS: dict[str, Site] = {"Node": "point", "Cell": "cell"}

@@ -1,7 +1,6 @@
-"""Meshes, which PyVista and VTK read: where their points and cells are, and how much each stands for."""
+"""A mesh, held by PyVista: where its points and cells are, and how much each stands for."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,14 +8,13 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from lrbal._base import Array, InputError, from_extra
-from lrbal._io.polyhedra import polyhedron_volumes
-from lrbal._io.variables import damaged, reading
+from lrbal._base import Array, from_extra
+from lrbal._model.polyhedra import polyhedron_volumes
 
 Grid: TypeAlias = Any  # a data set of PyVista, which is optional
 Site = Literal["point", "cell"]
 
-_GHOSTS = "vtkGhostType"  # marks the copies of cells that another piece owns
+GHOSTS = "vtkGhostType"  # marks the copies of cells that another piece owns
 _SIZES = ("Volume", "Area", "Length")
 
 
@@ -32,7 +30,7 @@ class Sites:
 
 class Mesh:
     def __init__(self, grid: Grid) -> None:
-        self._ghosts = grid.cell_data.get(_GHOSTS)
+        self._ghosts = grid.cell_data.get(GHOSTS)
         self.grid = grid.copy(deep=False)
         self.grid.clear_data()
 
@@ -95,61 +93,3 @@ def _surface_of(grid: Grid) -> Grid:
 
 def pyvista(purpose: Path | str) -> Any:
     return from_extra("pyvista", "mesh", f"reading {purpose}")
-
-
-@contextmanager
-def through_vtk(path: Path) -> Iterator[Any]:
-    """PyVista. VTK only prints its errors, and goes on with what it has; here they raise."""
-    library = pyvista(path)
-    from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
-
-    usual, window = vtkOutputWindow.GetInstance(), vtkStringOutputWindow()
-    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
-    vtkOutputWindow.SetInstance(window)
-    try:
-        with reading(path):
-            path.stat()
-            yield library
-    finally:
-        vtkOutputWindow.SetInstance(usual)
-        vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_INFO)
-    said = window.GetOutput().splitlines()
-    if any("error" in line.lower() for line in said):
-        raise damaged(path, said[min(1, len(said) - 1)].rpartition("): ")[2])
-
-
-def read_grid(path: Path, only: str | None = None) -> Grid:
-    """With all its arrays, or where the format allows it with `only` one."""
-    with through_vtk(path) as library:
-        try:
-            reader = library.get_reader(path).reader
-        except ValueError:
-            raise InputError(f"{path} is no mesh that VTK reads; save it as .vtu, .vtk or .xdmf.") from None
-        if only and path.suffix.lower() != ".vtm" and hasattr(reader, "GetPointDataArraySelection"):
-            reader.UpdateInformation()
-            for selection in (reader.GetPointDataArraySelection(), reader.GetCellDataArraySelection()):
-                selection.DisableAllArrays()
-                selection.EnableArray(only)
-        for kind in ("Scalars", "Vectors", "Tensors", "Fields"):  # of a legacy file
-            getattr(reader, f"ReadAll{kind}On", lambda: None)()
-        reader.Update()
-        output = library.wrap(reader.GetOutputDataObject(0))
-    return one_grid([output], path)
-
-
-def one_grid(pieces: list[Grid], path: Path) -> Grid:
-    """The pieces of the highest dimension, one after another. Those of the boundary are left out."""
-    library = pyvista(path)
-
-    def leaves(piece: Grid) -> list[Grid]:
-        if isinstance(piece, library.DataSet):
-            return [piece] if piece.n_points else []
-        return [leaf for block in piece or () for leaf in leaves(block)]
-
-    grids = [leaf for piece in pieces for leaf in leaves(piece)]
-    if not grids:
-        raise damaged(path, "it has no points")
-    if len(grids) > 1:
-        dimensions = [grid.GetCell(0).GetCellDimension() if grid.n_cells else 0 for grid in grids]
-        grids = [grid for grid, dimension in zip(grids, dimensions) if dimension == max(dimensions)]
-    return grids[0] if len(grids) == 1 else library.MultiBlock(grids).combine(merge_points=False)

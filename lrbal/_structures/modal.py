@@ -12,20 +12,20 @@ import scipy.sparse as sp
 from lrbal._backends.operators import Dense, Function, Operator, Sparse
 from lrbal._base import Array, InputError
 from lrbal._model.geometry import Geometry
-from lrbal._model.mode_shapes import Shapes
 from lrbal._model.record import Model
 from lrbal._pair import Pair, each_side
 from lrbal._parallel import tall
 from lrbal._parallel.comm import Comm
 from lrbal._parallel.layout import Layout
+from lrbal._structures.mode_shapes import Shapes
+from lrbal._structures.second_order import SecondOrder
 
 
 class OnShapes:
     """A step of a `Condensation`. The shapes have a row for each of the structure's degrees of freedom."""
 
-    def __init__(self, model: Model, shapes: Shapes, held: Array) -> None:
+    def __init__(self, model: SecondOrder, shapes: Shapes, held: Array) -> None:
         """`held` marks the states that are on a boundary."""
-        assert model.structure is not None
         self._model, self._structure, self._shapes, self._comm = model, model.structure, shapes, model.comm
         self._size = len(shapes.masses)
         self._layout = Layout.even(2 * self._size, model.comm)

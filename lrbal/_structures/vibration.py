@@ -8,18 +8,19 @@ import numpy as np
 from lrbal._backends.factor import Singular
 from lrbal._backends.operators import Diagonal, Sparse
 from lrbal._base import Array, ConvergenceError, InputError, warn
-from lrbal._model.boundaries import held_freedoms
 from lrbal._model.condensation import Subset
 from lrbal._model.forcing import Forcing
 from lrbal._model.geometry import Geometry
-from lrbal._model.modal import OnShapes
-from lrbal._model.mode_shapes import GrowingShapes, Indefinite, Shapes, all_shapes, low_shift
 from lrbal._model.record import Model
 from lrbal._pair import SIDES
 from lrbal._parallel import machine
 from lrbal._parallel.comm import Comm
 from lrbal._progress import progress
 from lrbal._settings import Band, Order, Settings
+from lrbal._structures.modal import OnShapes
+from lrbal._structures.mode_shapes import GrowingShapes, Indefinite, Shapes, all_shapes, low_shift
+from lrbal._structures.second_order import SecondOrder
+from lrbal._structures.supports import held_freedoms
 
 HsvOf = Callable[[Model, Band | None], Array]
 
@@ -41,30 +42,28 @@ class Projected:
     reliable: int | None  # how many HSVs are those of the structure, or None for all
 
 
-def modal_method(model: Model, settings: Settings) -> str | None:
+def modal_method(model: SecondOrder, settings: Settings) -> str | None:
     """The method that `projected` leads to, as far as can be told without the work."""
     if not _may_project(model, settings):
         return None
     try:
-        return "modal" if _Projection(model, settings).grows() else "dense"
+        return "modal" if _ShapeSearch(model, settings).grows() else "dense"
     except _Unsuited:
         return None
 
 
-def _may_project(model: Model, settings: Settings) -> bool:
+def _may_project(model: SecondOrder, settings: Settings) -> bool:
     structure = model.structure
-    if structure is None:
-        return False
     return structure.needs_modes or (settings.method == "auto" and not structure.shift)
 
 
-def projected(model: Model, order: Order, settings: Settings, hsv_of: HsvOf) -> Projected | None:
+def projected(model: SecondOrder, order: Order, settings: Settings, hsv_of: HsvOf) -> Projected | None:
     """None where the first-order matrices must serve."""
     structure = model.structure
-    if structure is None or not _may_project(model, settings):
+    if not _may_project(model, settings):
         return None
     try:
-        return _Projection(model, settings).find(order, hsv_of)
+        return _ShapeSearch(model, settings).find(order, hsv_of)
     except _Unsuited as reason:
         if not structure.needs_modes:
             return None
@@ -78,9 +77,8 @@ class _Unsuited(Exception):
     """Says why the modes do not serve."""
 
 
-class _Projection:
-    def __init__(self, model: Model, settings: Settings) -> None:
-        assert model.structure is not None
+class _ShapeSearch:
+    def __init__(self, model: SecondOrder, settings: Settings) -> None:
         self._model, self._structure, self._settings, self._comm = model, model.structure, settings, model.comm
         structure = self._structure
         held = held_freedoms(model)

@@ -1,20 +1,87 @@
 """The checked record of a structure, from what the user gave. Everything here is collective."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from lrbal._backends import convert
-from lrbal._backends.operators import Operator, Sparse
-from lrbal._base import InputError, Matrix, as_numbers, require_choice, require_positive
+from lrbal._backends.operators import Diagonal, Operator, Sparse
+from lrbal._base import Array, FilePath, InputError, Matrix, as_numbers, require_choice, require_positive
 from lrbal._model.geometry import Geometry
-from lrbal._model.record import Model
-from lrbal._model.structure import MEASURES, Structure
+from lrbal._model.mesh import Mesh
+from lrbal._model.record import FREEDOMS_OF_A_NODE, Model
 from lrbal._parallel.comm import Comm
 from lrbal._parallel.layout import Layout
+from lrbal._storage.identity import Identity, fingerprint
+from lrbal._structures.structure import MEASURES, Structure
+
+
+@dataclass(frozen=True, eq=False)
+class SecondOrder(Model):
+    """The first-order form of a structure, in the states (q, q')."""
+
+    structure: Structure = field(kw_only=True)
+
+    @property
+    def freedoms(self) -> Layout:
+        return self.structure.M.rows
+
+    @property
+    def field_names(self) -> tuple[str, ...]:
+        return "displacement", "velocity"
+
+    @property
+    def described(self) -> tuple[Operator | None, Operator | None]:
+        A = None if self.structure.damping_ratio else self.A
+        return A, None if self.structure.measure == "acceleration" else self.C_adjoint
+
+    def plain(self) -> Model:
+        """The matrices alone."""
+        return Model(**{part.name: getattr(self, part.name) for part in fields(Model)})
+
+    def identity(self) -> Identity:
+        if None not in self.drivers:
+            return super().identity()
+        forced_and_read = [fingerprint(Diagonal(self.states, 1.0 * mask)) for mask in self.structure.usual_places]
+        return Identity(super().identity().main, forced_and_read)
+
+    def shifted(self, alpha: float) -> Model:
+        return Model.shifted(
+            replace(self, structure=replace(self.structure, shift=self.structure.shift + alpha)), alpha
+        )
+
+    def discrete(self, dt: float) -> Model:
+        if self.structure.needs_modes:
+            raise InputError("a second-order model is continuous in time; leave out --dt.")
+        return self.plain().discrete(dt)
+
+    def located(self, coords: Array) -> Model:
+        spread = self._at_each_freedom(coords)
+        if spread is None:
+            return super().located(coords)
+        return replace(self, geometry=replace(self.geometry, coords=self.structure.in_both(spread)))
+
+    def meshed(self, path: FilePath, read: Callable[[FilePath], Mesh], with_weights: bool) -> Model:
+        return super().meshed(path, read, with_weights=False)
+
+    def _at_each_freedom(self, coords: Array) -> Array | None:
+        """This rank's, from a row for each degree of freedom, or for each node if those follow each other."""
+        freedoms = self.freedoms
+        if self.comm.all(len(coords) == self.states.size):
+            return None
+        if self.comm.all(len(coords) == freedoms.size):
+            return coords[freedoms.mine]
+        if not self._is_on_all_ranks(coords):
+            return coords if freedoms.fits(len(coords)) else None
+        each, left_over = divmod(freedoms.size, max(len(coords), 1))
+        ports = [reader.columns.size for reader in self.readers if reader]
+        if left_over or each not in FREEDOMS_OF_A_NODE or len(coords) in ports:
+            return None
+        return coords[freedoms.indices() // each]
 
 
 def second_order_model(
@@ -24,7 +91,7 @@ def second_order_model(
     measure: str,
     rotations: Any,
     comm: Comm,
-) -> Model:
+) -> SecondOrder:
     """`matrices` has M, K, D, B and C."""
     require_choice("measure", measure, MEASURES)
     dampings = {"D": matrices["D"], "a damping ratio": damping_ratio, "Rayleigh's coefficients": rayleigh}
@@ -45,7 +112,7 @@ def second_order_model(
     A, E = structure.first_order()
     B, C_adjoint = _port("B", matrices["B"], structure), _port("C", matrices["C"], structure)
     geometry = Geometry(structure.states)
-    return Model(
+    return SecondOrder(
         A, E, B, C_adjoint, None, None, geometry, from_petsc=convert.is_petsc(matrices["K"]), structure=structure
     )
 

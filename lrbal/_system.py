@@ -11,12 +11,13 @@ from lrbal._backends.operators import Diagonal, Operator, Sparse
 from lrbal._backends.pencil import ShiftedSolve
 from lrbal._base import Array, FilePath, InputError, Matrix, MpiComm, as_numbers, require_positive
 from lrbal._facade import Facade, show
+from lrbal._io.series.opening import open_mesh
 from lrbal._model.geometry import Geometry
 from lrbal._model.record import Model
-from lrbal._model.second_order import second_order_model
-from lrbal._model.structure import Measure
 from lrbal._parallel.comm import as_comm
 from lrbal._parallel.layout import Layout
+from lrbal._structures.second_order import second_order_model
+from lrbal._structures.structure import Measure
 
 
 class System(Facade[Model]):
@@ -85,7 +86,7 @@ class System(Facade[Model]):
                 from_petsc=from_petsc,
             )
             if mesh is not None:
-                model = model.meshed(mesh, with_weights=True)
+                model = model.meshed(mesh, open_mesh, with_weights=True)
             super().__init__(model.amended(weights=weights, coords=coords))
 
     @classmethod
@@ -150,8 +151,8 @@ class System(Facade[Model]):
     @property
     def A(self) -> sp.csr_array | None:
         """This rank's rows of A, (rows, n). It is None for an operator, and for a structure with a damping ratio."""
-        structure = self._record.structure
-        return None if structure and structure.damping_ratio else self._record.A.matrix
+        A, _ = self._record.described
+        return None if A is None else A.matrix
 
     @property
     def E(self) -> sp.csr_array | None:
@@ -167,9 +168,7 @@ class System(Facade[Model]):
     @property
     def C(self) -> "Array | sp.sparray | None":
         """This rank's columns of C, (outputs, rows). It is None for an operator or an acceleration, or without C."""
-        adjoint, structure = self._record.C_adjoint, self._record.structure
-        if structure and structure.measure == "acceleration":
-            return None
+        _, adjoint = self._record.described
         return None if adjoint is None or adjoint.matrix is None else adjoint.matrix.conj().T
 
     @property

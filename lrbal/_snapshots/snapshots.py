@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrbal._balancing.balanced import Balanced
+from lrbal._balancing.reduced_plant import ReducedPlant
 from lrbal._balancing.square_root import phases_of
 from lrbal._base import Array, FilePath, InputError, Matrix, MpiComm, require_choice
 from lrbal._facade import Facade
@@ -122,7 +122,7 @@ class Snapshots(Facade[Responses]):
         return f"<Snapshots: {direct[0].size} states, {len(direct)} direct and {len(adjoint)} adjoint runs>"
 
 
-def balance_snapshots(responses: Responses, order: Order, settings: Settings) -> Balanced:
+def balance_snapshots(responses: Responses, order: Order, settings: Settings) -> ReducedPlant:
     """Collective."""
     stream = stream_of(responses, settings)
     with stream.checkpoint.catching_signals():

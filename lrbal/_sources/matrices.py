@@ -1,0 +1,54 @@
+"""A first-order model as a source. Every method is collective."""
+
+from lrbal import _methods
+from lrbal._balancing.reduced_plant import ReducedPlant
+from lrbal._model.condensation import Condensation
+from lrbal._model.opened import Opened
+from lrbal._model.record import Model
+from lrbal._pair import SIDES
+from lrbal._selection.constraints import as_indices
+from lrbal._selection.noisy_sensors import noise_levels
+from lrbal._selection.places import KINDS, require_available
+from lrbal._selection.request import Request
+from lrbal._settings import Order, Settings
+from lrbal._sources.source import Source, refuse_band
+from lrbal._storage.checkpoint import Checkpoint
+
+
+class Matrices(Source):
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    def condensed(self) -> Condensation:
+        return Condensation(self.model)
+
+    def method(self, system: Opened, settings: Settings) -> str:
+        """The one that `reduce` starts with."""
+        return _methods.choose(system, settings)
+
+    def reduce(self, order: Order, settings: Settings) -> ReducedPlant:
+        if settings.method == "snapshots":
+            refuse_band(settings)
+        return self._balanced(order, settings)
+
+    def _balanced(self, order: Order, settings: Settings) -> ReducedPlant:
+        checkpoint = self._checkpoint(settings)
+        return _methods.balance_model(self.condensed(), order, settings, checkpoint)
+
+    def require_possible(self, request: Request) -> None:
+        for adjoint in SIDES:
+            reader = self.model.readers[adjoint]
+            layout = reader.columns if reader and request.candidates == "io" else self.model.states
+            if request.given is not None:
+                as_indices(KINDS[adjoint], request.given[adjoint], layout.size)
+            if adjoint or request.target_error is None:
+                require_available(KINDS[adjoint], request.counts[adjoint], layout.size)
+            if not adjoint and request.is_noisy:
+                noise_levels(request.noise, layout)
+
+    def for_feedback(self, places: int, settings: Settings) -> tuple[Condensation, Checkpoint]:
+        checkpoint = self._checkpoint(settings)
+        return self.condensed(), checkpoint
+
+    def _checkpoint(self, settings: Settings) -> Checkpoint:
+        return Checkpoint(settings.checkpoint, self.model.comm, self.model.identity)
