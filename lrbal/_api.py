@@ -8,19 +8,17 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
+from lrbal import _pipeline
 from lrbal._balancing.balancing import Balancing
-from lrbal._base import Array, FilePath, InputError, require_choice, require_count, require_positive
-from lrbal._control.closed_loop import place_in_closed_loop
+from lrbal._base import Array, FilePath, InputError, require_count, require_positive
 from lrbal._facade import record_of, show
 from lrbal._model.lqg_weights import LQG
 from lrbal._pair import Pair
 from lrbal._parallel.comm import Comm
 from lrbal._progress import showing_progress
 from lrbal._selection.constraints import Constraints, Indices, as_indices
-from lrbal._selection.noisy_sensors import FIRST_SENSORS, MOST_SENSORS
-from lrbal._selection.open_loop import place_in_open_loop
+from lrbal._selection.noisy_sensors import MOST_SENSORS
 from lrbal._selection.placement import Placement
-from lrbal._selection.places import Placed
 from lrbal._selection.request import Request
 from lrbal._settings import MAX_STEPS, Backend, Band, Method, Order, Settings
 from lrbal._snapshots.samples import Samples, decompose_samples
@@ -156,8 +154,10 @@ def place(
         if not any(counts):
             raise InputError("nothing to place; ask for at least one sensor or actuator.")
         rules = Pair(sensor_constraints or Constraints(), actuator_constraints or Constraints())
-        request = Request(counts, candidates, rules, separate, refine, None, noise, target_error, is_capped)
-        return show(Placement, _place(source_for(source), request, rank, closed_loop, settings))
+        request = Request(
+            counts, candidates, rules, separate, refine, None, noise, target_error, is_capped, _weights(closed_loop)
+        )
+        return show(Placement, _pipeline.place(source_for(source), request, rank, settings))
 
 
 def evaluate(
@@ -206,8 +206,8 @@ def evaluate(
         if not any(counts) or any(len(set(indices)) < len(indices) for indices in given):
             raise InputError("give the indices of some sensors or actuators, each of them once.")
         rules = Pair(sensor_constraints or Constraints(), actuator_constraints or Constraints())
-        request = Request(counts, candidates, rules, given=given, noise=noise)
-        return show(Placement, _place(source_for(source), request, rank, closed_loop, settings))
+        request = Request(counts, candidates, rules, given=given, noise=noise, lqg=_weights(closed_loop))
+        return show(Placement, _pipeline.place(source_for(source), request, rank, settings))
 
 
 def project(
@@ -259,30 +259,10 @@ def _working_on(source: Source) -> Iterator[None]:
         yield
 
 
-def _place(
-    source: AnySource, request: Request, rank: int | None, closed_loop: bool | LQG, settings: Settings
-) -> Placed:
-    require_choice("candidates", request.candidates, ("io", "states"))
-    if request.is_noisy and closed_loop:
-        raise InputError(
-            "in closed loop the sensors' noise is a variance, --lqg V=…; leave out --noise and --target-error."
-        )
-    if request.is_noisy and not request.counts.direct:
-        raise InputError("the noise belongs to sensors; ask for some, or leave out --noise and --target-error.")
-    if rank is None:
-        only_a_limit = (source.may_lack_modes and not closed_loop) or request.given is not None or request.is_noisy
-        sensors = min(request.counts.direct, FIRST_SENSORS) if request.target_error else request.counts.direct
-        count = max(sensors, request.counts.adjoint) * (1 if closed_loop else source.modes_a_place)
-        order = Order(count, at_least_unstable=True, at_most_all=only_a_limit)
-    else:
-        order = Order(rank)
-    source.require_possible(request)
-    if closed_loop:
-        if settings.band:
-            raise InputError("LQG control weighs all frequencies; leave out --band or --closed-loop.")
-        weights = closed_loop if isinstance(closed_loop, LQG) else LQG()
-        return place_in_closed_loop(source, request, order, weights, settings)
-    return place_in_open_loop(source.reduce(order, settings), request)
+def _weights(closed_loop: bool | LQG) -> LQG | None:
+    if isinstance(closed_loop, LQG):
+        return closed_loop
+    return LQG() if closed_loop else None
 
 
 def source_for(given: Source) -> AnySource:

@@ -1,12 +1,14 @@
 """Closed-loop placement from end to end. Everything here is collective."""
 
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
 import numpy as np
 
 from lrbal import _methods
-from lrbal._base import ConvergenceError, warn
+from lrbal._balancing.candidates import Readings
+from lrbal._base import ConvergenceError, InputError, warn
 from lrbal._control.design import settled_design
 from lrbal._control.discarded import discarded_cost, grows_with_the_grid
 from lrbal._control.improvement import Improvement, Proposal
@@ -14,9 +16,11 @@ from lrbal._control.performance import Performance, performance
 from lrbal._control.problem import SIZES, Problem
 from lrbal._control.riccati import unstable_eigenvalues
 from lrbal._model.lqg_weights import LQG
-from lrbal._pair import each_side
+from lrbal._pair import Pair, each_side
 from lrbal._parallel import machine
-from lrbal._selection.places import KINDS, Loop, Placed, Places
+from lrbal._selection import start
+from lrbal._selection.allowed import Allowed
+from lrbal._selection.places import KINDS, Choice, Loop, Placed, Places
 from lrbal._selection.request import Request
 from lrbal._settings import Order, Settings
 from lrbal._sources.source import Source
@@ -26,38 +30,62 @@ _MUCH_BETTER = 2  # in H2
 _SURELY_BETTER = 2  # in the reduced plant's H2², whose errors are far smaller
 
 
-def place_in_closed_loop(source: Source, request: Request, order: Order, lqg: LQG, settings: Settings) -> Placed:
+@contextmanager
+def closed_loop(source: Source, request: Request, order: Order, settings: Settings) -> Iterator["ClosedLoop"]:
+    """The model stays open, since the verdict needs it."""
     condensation, checkpoint = source.for_feedback(max(request.counts), settings)
-    model = condensation.original
-    threaded = settings.method == "dense" and model.states.size > _WORTH_THREADS
+    if settings.band:
+        raise InputError("LQG control weighs all frequencies; leave out --band or --closed-loop.")
+    threaded = settings.method == "dense" and condensation.original.states.size > _WORTH_THREADS
     threads = nullcontext() if threaded else machine.one_thread()
-    request = replace(request, separate=request.separate and all(request.counts))
     with checkpoint.catching_signals(), threads, _methods.opened(condensation, settings, True) as system:
-        problem = Problem(system, lqg, request.candidates, request.counts.map(bool), settings, checkpoint)
-        design = settled_design(problem, order)
-        balanced, unstable = design.balanced, problem.dynamics.unstable.eigenvalues
+        placed = request.counts.map(bool)
+        problem = Problem(system, request.lqg or LQG(), request.candidates, placed, settings, checkpoint)
+        yield ClosedLoop(problem, replace(request, separate=request.separate and all(placed)), order)
+
+
+class ClosedLoop:
+    """The aim is H2. The search proposes the pivots and an alternative, and the full model decides."""
+
+    def __init__(self, problem: Problem, request: Request, order: Order) -> None:
+        self._problem, self._request = problem, request
+        self._design = settled_design(problem, order)
+        self.plant, self._unstable = self._design.balanced, problem.dynamics.unstable.eigenvalues
         if problem.dense:
-            unstable = problem.comm.decide(lambda: unstable_eigenvalues(design.reduction.plant.A, model.dt))
-        pivots = other = Proposal(request.choose(balanced, None))
-        if request.given is None:
-            improvement = Improvement(problem, design, pivots.choices, request.separate)
-            other = improvement.thorough() if request.refine else improvement.quick()
-            del improvement
-        design = None  # type: ignore[assignment]  # its modes and rows are as large as those of the next plant
+            whole = self._design.reduction.plant
+            self._unstable = problem.comm.decide(lambda: unstable_eigenvalues(whole.A, whole.dt))
+
+    def search(self, candidates: Pair[Readings]) -> tuple[Proposal, Proposal]:
+        """Only once: it lets go of the design, whose modes and rows are as large as those of the verdict's plant."""
+        request, design = self._request, self._design
+        del self._design
+        pivots = Proposal(request.choose(candidates, Pair(_by_pivoting, _by_pivoting)))
+        if request.given is not None:
+            return pivots, pivots
+        improvement = Improvement(self._problem, design, pivots.choices, request.separate)
+        return pivots, improvement.thorough() if request.refine else improvement.quick()
+
+    def verdict(self, proposals: tuple[Proposal, Proposal]) -> Placed:
+        problem, request = self._problem, self._request
         # With one kind of place the pivots are the open loop's, which only start the scan.
         keeps_pivots = request.given is not None or (all(problem.placed) and not request.refine)
-        chosen, result = (_pivots if keeps_pivots else _better_of)(problem, pivots, other)
+        chosen, result = (_pivots if keeps_pivots else _better_of)(problem, *proposals)
         loop = Loop(result.h2_curve, result.controller, _without_fine_scales(problem, result))
-    if result.controller is None:
-        warn(f"these {_kinds(request)} cannot stabilise the plant: an unstable mode is out of their reach.")
+        if result.controller is None:
+            warn(f"these {_kinds(request)} cannot stabilise the plant: an unstable mode is out of their reach.")
 
-    def places(adjoint: bool) -> Places:
-        found = chosen.choices[adjoint].places(balanced.scales, KINDS[adjoint])
-        if chosen.positions is None or not problem.placed[adjoint]:
-            return found
-        return replace(found, coords=chosen.positions[adjoint])
+        def places(adjoint: bool) -> Places:
+            found = chosen.choices[adjoint].places(self.plant.scales)
+            if chosen.positions is None or not problem.placed[adjoint]:
+                return found
+            return replace(found, coords=chosen.positions[adjoint])
 
-    return Placed(balanced, unstable, each_side(places), request.candidates, loop)
+        return Placed(self.plant, self._unstable, each_side(places), request.candidates, loop)
+
+
+def _by_pivoting(allowed: Allowed, count: int) -> Choice:
+    picks = start.pivots(allowed, count)
+    return Choice(allowed, picks, picks)
 
 
 def _kinds(request: Request) -> str:

@@ -7,13 +7,13 @@ import numpy as np
 from lrbal._base import Array
 from lrbal._control.descent import descend
 from lrbal._control.design import Settled
+from lrbal._control.h2 import Picks
 from lrbal._control.performance import Setup
-from lrbal._control.pool import Pool
 from lrbal._control.problem import SIZES, Problem
-from lrbal._control.search import Chosen, Merit, Search
+from lrbal._control.scans import Scans
 from lrbal._pair import Pair, each_side
 from lrbal._parallel import tall
-from lrbal._selection.request import Choice
+from lrbal._selection.places import Choice
 
 _RESTARTS = 5  # of the descent, where there are several places of a kind
 
@@ -32,64 +32,40 @@ class Proposal:
 
     def price(self) -> float:
         """The sum of the places' costs."""
-        costly = [(choice.units, choice.picks) for choice in self.choices if choice.units.costs is not None]
-        return float(sum(units.layout.fetch(units.costs, picks).sum() for units, picks in costly))  # type: ignore[arg-type]
+        return sum(choice.allowed.price(choice.picks) for choice in self.choices)
 
     def setup(self) -> Setup:
-        ends = self.choices.map(lambda choice: choice.units.ends(choice.picks))
+        ends = self.choices.map(Choice.ends)
         return Setup(self.choices.map(Choice.indices), ends, self.positions)
 
 
 class Improvement:
     def __init__(self, problem: Problem, design: Settled, pivots: Pair[Choice], separate: bool) -> None:
         self._problem, self._pivots, self._separate = problem, pivots, separate
-        self._reduction, plant = design.reduction, design.reduction.plant
-        self._pools = each_side(lambda side: Pool(pivots[side], design.rows[side]) if pivots[side].picks else None)
-        self._search = problem.comm.on_root(lambda: Search(plant, not problem.dense, self._pools, separate))
+        self._reduction, self._scans = design.reduction, Scans(design, not problem.dense, pivots, separate)
 
     def quick(self) -> Proposal:
-        def scan() -> tuple[Chosen, float]:
-            assert self._search is not None
-            found = self._search.quick()
-            return found, self._gain_over_pivots(found)
-
-        chosen, gain = self._problem.comm.decide(scan)
-        return Proposal(self._choices(chosen), None, gain)
+        return self._on_the_grid(self._scans.quick())
 
     def thorough(self) -> Proposal:
-        moves_freely = self._moves_freely()
-
-        def scan() -> tuple[list[Chosen], float]:
-            assert self._search is not None
-            found = self._search.finalists()
-            found = found if moves_freely else [self._search.polished(found)]
-            return found, self._gain_over_pivots(found[0])
-
-        found, gain = self._problem.comm.decide(scan)
-        if not moves_freely:
-            return Proposal(self._choices(found[0]), None, gain)
-        positions = self._descended([self._choices(chosen) for chosen in found])
+        found = self._scans.finalists()
+        if not self._moves_freely():
+            return self._on_the_grid(self._scans.polished(found))
+        positions = self._descended([self._choices(picks) for picks in found])
         nearest = positions.map(lambda centres: [self._nearest(centre) for centre in centres])
-        choices = each_side(lambda side: Choice(self._pivots[side].units, nearest[side], None))
-        return Proposal(choices, positions, gain)
+        return Proposal(self._choices(nearest), positions, self._scans.gain_over_pivots(found[0]))
 
-    def _gain_over_pivots(self, chosen: Chosen) -> float:
-        assert self._search is not None
-        old, new = self._search.judge(self._search.pivots), self._search.judge(chosen)
-        return _gain(old, new)
+    def _on_the_grid(self, picks: Picks) -> Proposal:
+        return Proposal(self._choices(picks), None, self._scans.gain_over_pivots(picks))
 
-    def _choices(self, chosen: Chosen) -> Pair[Choice]:
-        def choice(adjoint: bool) -> Choice:
-            pool = self._pools[adjoint]
-            return Choice(self._pivots[adjoint].units, pool.units[chosen[adjoint]].tolist() if pool else [], None)
-
-        return each_side(choice)
+    def _choices(self, picks: Picks) -> Pair[Choice]:
+        return each_side(lambda side: Choice(self._pivots[side].allowed, picks[side]))
 
     def _moves_freely(self) -> bool:
         """Whether the places are Gaussians that are all alike, and may go anywhere."""
         comm = self._problem.comm
         uniform = all(comm.max(p.max(initial=0)) == comm.min(p.min(initial=np.inf)) for p in self._problem.prices)
-        free = all(choice.units.free for choice in self._pivots) and not self._separate
+        free = all(choice.allowed.is_free() for choice in self._pivots) and not self._separate
         return self._problem.gaussians is not None and uniform and free
 
     def _descended(self, found: list[Pair[Choice]]) -> Pair[Array]:
@@ -117,9 +93,3 @@ class Improvement:
         start = self._problem.dynamics.layout.start
         here = (squares.min(), start + int(squares.argmin())) if len(squares) else (np.inf, 0)
         return min(self._problem.comm.allgather(here))[1]
-
-
-def _gain(old: Merit, new: Merit) -> float:
-    if new.failing:
-        return 0.0
-    return np.inf if old.failing else float(np.exp(old.value - new.value))

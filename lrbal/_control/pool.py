@@ -1,11 +1,12 @@
-"""The candidates of one kind that the search may use, gathered on every rank."""
+"""Shortlists for an aim that is too dear to ask of every candidate. Everything here is collective."""
 
 import numpy as np
 
 from lrbal._base import Array
 from lrbal._parallel import tall
 from lrbal._selection.pivoting import greedy
-from lrbal._selection.request import Choice
+from lrbal._selection.places import Choice
+from lrbal._selection.search import Shortlist
 
 # A pool has further pivots, which are likely to be good, and all other candidates or a sample of them.
 _PIVOTS_A_PLACE, _SAMPLE = 8, 4000
@@ -17,50 +18,42 @@ _NEIGHBOURHOOD, _JITTER = 1 / 8, 1.5  # the share of the pool that they come fro
 
 
 class Pool:
-    """Positions in it stand for units. The first ones are the pivots. Making it is collective."""
+    """The `units` of one kind that may be tried, on every rank. The first ones are the pivots."""
 
-    def __init__(self, choice: Choice, rows: Array) -> None:
-        units, picks = choice.units, choice.picks
-        self.count, self.fixed, self._min_distance = len(picks), len(units.fixed), units.min_distance
+    def __init__(self, pivots: Choice, rng: np.random.Generator) -> None:
+        allowed, units, picks = pivots.allowed, pivots.units, pivots.picks
+        self._layout, self._rng = units.layout, rng
         likely = min(_PIVOTS_A_PLACE * len(picks), units.layout.size)
-        good = greedy(units.modes, likely, units.layout, width=units.width, closed=units.closed)
-        self.units = np.array(list(dict.fromkeys([*picks, *good, *units.sample(_SAMPLE, seed=43).tolist()])))
-        present = units.present(self.units)
-        self.members = np.full(present.shape, -1)
-        self.members[present] = units.members(self.units)
-        self.rows = np.zeros((*present.shape, rows.shape[1]), rows.dtype)  # units × members × modes
-        self.rows[present] = units.candidates.layout.fetch(rows, self.members[present])
-        self.costs = np.zeros(len(self.units)) if units.costs is None else units.layout.fetch(units.costs, self.units)
-        self._coords = None if units.coords is None else units.layout.fetch(units.coords, self.units)
-        self._features = units.rows(units.factor, self.units).reshape(len(self.units), -1)
-        self._covering = units.layout.comm.decide(lambda: _covering_order(self._features))
+        good = greedy(units.modes, likely, units.layout, width=units.width, closed=allowed.closed)
+        self.units = np.array(list(dict.fromkeys([*picks, *good, *allowed.sample(_SAMPLE, seed=43).tolist()])))
+        features = units.rows(units.factor, self.units).reshape(len(self.units), -1)
+        self._at = features if units.coords is None else units.layout.fetch(units.coords, self.units)
+        self._covering = units.layout.comm.decide(lambda: _covering_order(features))
 
-    def free(self, chosen: list[int], place: int, barred: Array) -> Array:
-        """A mask of those that may take the place of one of the chosen. `barred` are candidates."""
-        free = np.logical_not(np.isin(self.members, barred).any(axis=1))
-        free[chosen] = False
-        if self._min_distance and self._coords is not None:
-            for other in chosen[:place] + chosen[place + 1 :]:
-                free &= ~(np.linalg.norm(self._coords - self._coords[other], axis=1) < self._min_distance)
-        return free
+    def everywhere(self, count: int) -> Shortlist:
+        """All open ones, or `count` that stand for them: the most distinct, and others by chance."""
 
-    def everywhere(self, free: Array, count: int, rng: np.random.Generator) -> Array:
-        """All free ones, or `count` that stand for them: the most distinct, and others by chance."""
-        if np.count_nonzero(free) <= count:
-            return np.flatnonzero(free)
-        ordered = self._covering[free[self._covering]]
-        sure, others = np.split(ordered, [3 * count // 4])
-        return np.r_[sure, rng.permutation(others[:count])[: count - len(sure)]]
+        def shortlist(is_open: Array, _replaced: int | None) -> Array:
+            free = self._layout.fetch(is_open, self.units)
+            if np.count_nonzero(free) <= count:
+                return self._own(np.flatnonzero(free))
+            sure, others = np.split(self._covering[free[self._covering]], [3 * count // 4])
+            return self._own(np.r_[sure, self._rng.permutation(others[:count])[: count - len(sure)]])
 
-    def around(self, centre: int, free: Array, rng: np.random.Generator) -> Array:
-        """The two nearest free ones, and some at growing distances."""
-        found = np.flatnonzero(free)
+        return shortlist
+
+    def around(self, is_open: Array, replaced: int | None) -> Array:
+        """The two nearest open ones, and some at growing distances."""
+        found = np.flatnonzero(self._layout.fetch(is_open, self.units))
         if len(found) <= 2 * (2 + _BETWEEN):
-            return found
-        at = self._features if self._coords is None else self._coords
-        nearest = found[np.argsort(np.linalg.norm(at[found] - at[centre], axis=1), kind="stable")]
-        between = np.geomspace(2, len(found) * _NEIGHBOURHOOD, _BETWEEN) * rng.uniform(1, _JITTER, _BETWEEN)
-        return np.unique(nearest[np.r_[0, 1, between].astype(int)])
+            return self._own(found)
+        distances = np.linalg.norm(self._at[found] - self._at[self.units == replaced], axis=1)
+        between = np.geomspace(2, len(found) * _NEIGHBOURHOOD, _BETWEEN) * self._rng.uniform(1, _JITTER, _BETWEEN)
+        return self._own(found[np.argsort(distances, kind="stable")[np.r_[0, 1, between].astype(int)]])
+
+    def _own(self, positions: Array) -> Array:
+        units = np.unique(self.units[positions]) - self._layout.start
+        return units[(units >= 0) & (units < self._layout.local)]
 
 
 def _covering_order(features: Array) -> Array:

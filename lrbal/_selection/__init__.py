@@ -1,1 +1,1 @@
-"""Choosing rows of tall matrices: pivoting, exchange, constraints, and the evidence."""
+"""Choosing places: the constraints, the aims, the search, and the evidence."""

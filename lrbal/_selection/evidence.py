@@ -1,6 +1,5 @@
 """How good a choice of places is."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +7,10 @@ import scipy.linalg as la
 
 from lrbal._base import Array
 from lrbal._parallel import tall
-from lrbal._selection.constraints import Units
+from lrbal._selection.allowed import Allowed
+from lrbal._selection.units import Units
 
 _RANDOM_PLACEMENTS = 200  # each is half a percent of the percentile
-_POOL = 2000  # units that they are drawn from; every rank holds their rows
-_POOL_SEED, _PLACEMENT_SEED = 20, 21  # any will do, but other ones give other percentiles
 _TIE = 1e-9  # in log det; the same places in another order differ by rounding
 # Shares of the largest singular value of a factor whose rows have one size, so that units do not matter.
 _RESOLVED = 1e-7  # below it P has rounding errors, its own or those of data in single precision
@@ -70,7 +68,7 @@ def _rank_if_exceeded(units: Units, S: Array) -> int | None:
     comm = units.layout.comm
     if comm.decide(lambda: _rank(_unit_rows(S), _RESOLVED)) == min(S.shape):
         return None
-    R = tall.triangle(units.candidates.factor, comm, unit_rows=True)
+    R = tall.triangle(units.readings.factor, comm, unit_rows=True)
     rank = comm.decide(lambda: _rank(R, _RESOLVED))
     return rank if rank < min(S.shape) else None
 
@@ -85,9 +83,9 @@ def _rank(X: Array, tolerance: float) -> int:
     return int(np.count_nonzero(values > tolerance * values.max(initial=0)))
 
 
-def assess(units: Units, picks: list[int], scales: Array, pivots: list[int] | None) -> Evidence:
+def assess(allowed: Allowed, picks: list[int], scales: Array, pivots: list[int] | None) -> Evidence:
     """`pivots` are the picks before any exchange, if they came from pivoting. Collective."""
-    candidates = units.candidates
+    units, candidates = allowed.units, allowed.units.readings
     layout = candidates.layout
     members = units.members(picks)
     S = layout.fetch(candidates.factor, members)
@@ -102,14 +100,15 @@ def assess(units: Units, picks: list[int], scales: Array, pivots: list[int] | No
     rank = len(scales)
     values = la.svdvals(R)
     full_rank = len(values) == rank and values.size > 0 and values[-1] > 0
-    if units.free and full_rank and pivots is not None and len(pivots) >= rank:
-        log_inverse = _log_inverse_bound(units.open_count, rank, values[-1])
+    open_count = allowed.open_count()
+    if allowed.is_free() and full_rank and pivots is not None and len(pivots) >= rank:
+        log_inverse = _log_inverse_bound(open_count, rank, values[-1])
         if len(picks) == rank and gramian_rank is None and np.isfinite(logdet):
             logdet_bound = float(np.log(scales).sum() - 2 * rank * log_inverse)
         if picks == pivots:
             interpolation_bound = float(values[0] * np.exp(min(log_inverse, _LARGEST_EXPONENT)))
 
-    percentile = _percentile(units, len(picks), logdet, gramian_rank)
+    percentile = _percentile(allowed, len(picks), logdet, gramian_rank)
     return Evidence(logdet, trace, interpolation, percentile, logdet_bound, interpolation_bound)
 
 
@@ -126,8 +125,9 @@ def _log_inverse_bound(candidates: int, rank: int, smallest_value: float) -> flo
     return (np.log(candidates - rank + 1) + growth) / 2 - np.log(3 * smallest_value)
 
 
-def _percentile(units: Units, count: int, logdet: float, gramian_rank: int | None) -> float | None:
-    pool, placements = random_placements(units, count, _RANDOM_PLACEMENTS)
+def _percentile(allowed: Allowed, count: int, logdet: float, gramian_rank: int | None) -> float | None:
+    units = allowed.units
+    pool, placements = allowed.random_placements(count, _RANDOM_PLACEMENTS)
     rows = units.rows(units.factor, pool)
     present = units.present(pool)
 
@@ -141,39 +141,3 @@ def _percentile(units: Units, count: int, logdet: float, gramian_rank: int | Non
         return float(100 * np.mean(beaten))
 
     return units.layout.comm.decide(compare)
-
-
-def random_placements(units: Units, count: int, number: int) -> tuple[Array, Iterator[list[int]]]:
-    """A pool of units, and up to `number` seeded placements that obey the constraints, as positions in it."""
-    sample = units.sample(_POOL, seed=_POOL_SEED)
-    pool = np.r_[np.array(units.fixed, int), sample[~np.isin(sample, units.fixed)]]
-    coords = None
-    if units.min_distance and units.coords is not None:
-        coords = units.layout.fetch(units.coords, pool)
-
-    def draw_one(rng: np.random.Generator) -> list[int] | None:
-        """None if the pool runs out."""
-        chosen: list[int] = []
-        free = np.ones(len(pool), bool)
-        for place in range(count):
-            if place < len(units.fixed):
-                pick = place  # the pool starts with them
-            elif free.any():
-                pick = int(rng.choice(np.flatnonzero(free)))
-            else:
-                return None
-            chosen.append(pick)
-            free[pick] = False
-            if coords is not None:
-                too_near = np.linalg.norm(coords - coords[pick], axis=1) < units.min_distance
-                free &= ~too_near
-        return chosen
-
-    def draw() -> Iterator[list[int]]:
-        rng = np.random.default_rng(_PLACEMENT_SEED)
-        for _ in range(number):
-            chosen = draw_one(rng)
-            if chosen is not None:
-                yield chosen
-
-    return pool, draw()

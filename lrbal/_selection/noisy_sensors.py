@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,11 +12,13 @@ from lrbal._balancing.reduced_plant import ReducedPlant
 from lrbal._balancing.whole_gramian import Prior, WholeGramian
 from lrbal._base import Array, InputError, warn
 from lrbal._parallel.layout import Layout
-from lrbal._selection.constraints import Units, per_candidate
+from lrbal._selection.allowed import Allowed
+from lrbal._selection.constraints import per_candidate
 from lrbal._selection.estimator import Estimator, stored_prior
 from lrbal._selection.least_error import LeastError
-from lrbal._selection.places import require_room_for_fixed, too_few_fit
-from lrbal._selection.request import Choice, Request
+from lrbal._selection.places import Choice, Explained
+from lrbal._selection.request import Request
+from lrbal._selection.search import Search
 
 FIRST_SENSORS = 8  # that are looked for, where a target error decides their number
 MOST_SENSORS = 128  # and the most, unless the user says
@@ -68,10 +71,6 @@ class _Priors:
             Y, image = np.hstack([Y, columns]), np.hstack([image, gramian.times(columns)])
         return gramian.prior(self._among, Y, image)
 
-    @property
-    def is_sampled(self) -> bool:
-        return self._gramian is None and self._plant.sides.direct.readings["states"].discarded is not None
-
 
 @contextmanager
 def _priors(plant: ReducedPlant, among: str) -> Iterator[_Priors]:
@@ -83,7 +82,7 @@ def _priors(plant: ReducedPlant, among: str) -> Iterator[_Priors]:
 
 
 class NoisySensors:
-    """`choose` sets the `estimator`, and what `one_more` place would add to the explained share of the output."""
+    """The search for the least error goes to and fro with a prior that is made exact for the sensors so far."""
 
     def __init__(self, plant: ReducedPlant, request: Request) -> None:
         if len(plant.unstable):
@@ -94,60 +93,59 @@ class NoisySensors:
         if plant.covariance is None:
             raise InputError("this result is a controller's, so it has no gramian of the plant; start from the system.")
         self._plant, self._request = plant, request
-        self._samples = plant.covariance.samples
+        self._covariance = plant.covariance
         self._among = plant.sides.direct.readings[request.candidates]
         self._noise = noise_levels(request.noise, self._among.layout)
-        self.estimator: Estimator | None = None
-        self.one_more = 0.0
+        self._prior: Prior | None = None  # exact for the sensors that were chosen
 
-    def choose(self, units: Units, barred: ArrayLike, given: list[int] | None) -> Choice:
+    def choose(self, allowed: Allowed, most: int) -> Choice:
         with _priors(self._plant, self._request.candidates) as priors:
-            if given is None:
-                picks, prior = self._search(priors, units, barred)
-            else:
-                picks, prior = given, priors.exact_for(units.members(given), len(given))
-        self.estimator = self._estimator(prior, units, picks)
-        self.one_more = self._objective(prior, barred).best_beside(picks)[1]
-        error = self.estimator.errors[-1]
-        if priors.is_sampled and _SAMPLING_ERROR * self.estimator.rest_share > 2 * _ALLOWED * error:
+            picks, self._prior = self._search(priors, allowed, most)
+        return Choice(allowed, picks)
+
+    def verdict(self, choice: Choice) -> Explained:
+        prior, indices = self._prior, choice.indices()
+        if prior is None:
+            with _priors(self._plant, self._request.candidates) as priors:
+                prior = priors.exact_for(indices, len(choice.picks))
+        found = explained(choice, prior, self._noise, with_noise=True)
+        rest, error = found.estimator.rest_share, found.estimator.errors[-1]
+        is_sampled = self._covariance.open_whole is None and self._among.discarded is not None
+        if is_sampled and _SAMPLING_ERROR * rest > 2 * _ALLOWED * error:
             warn(
-                f"{self.estimator.rest_share:.0%} of the output's variance is outside this result's modes, and only "
+                f"{rest:.0%} of the output's variance is outside this result's modes, and only "
                 "sampled, so the errors and the uncertainty are rough. Start from the system or the data."
             )
-        samples = self._samples
-        if samples < _SAMPLES_A_READING * len(units.members(picks)):
+        if self._covariance.samples < _SAMPLES_A_READING * len(indices):
             warn(
-                f"the errors are those of the {samples} samples themselves, which are few for so many sensors, so "
-                "new fields will err more. Give more samples, or take fewer sensors."
+                f"the errors are those of the {self._covariance.samples} samples themselves, which are few for so "
+                "many sensors, so new fields will err more. Give more samples, or take fewer sensors."
             )
-        return Choice(units, picks, None)
+        return found
 
-    def _search(self, priors: _Priors, units: Units, barred: ArrayLike) -> tuple[list[int], Prior]:
-        request, target = self._request, self._request.target_error or 0.0
-        most = request.counts.direct
-        require_room_for_fixed(units, most, "sensors")
-        count = min(most, max(FIRST_SENSORS, len(units.fixed))) if target else most
-        picks, may_drop = list(units.fixed), True
-        prior = priors.exact_for(units.members(picks), count)
+    def _search(self, priors: _Priors, allowed: Allowed, most: int) -> tuple[list[int], Prior]:
+        units, picks, target = allowed.units, allowed.fixed, self._request.target_error or 0.0
+        count = min(most, max(FIRST_SENSORS, len(picks))) if target else most
+        prior, may_drop = priors.exact_for(units.members(picks), count), True
         while True:
-            objective, before = self._objective(prior, barred), len(picks)
-            picks = objective.extended(picks, count, target)
+            aim, before = LeastError(units, prior, self._noise), len(picks)
+            search, is_enough = Search(aim, allowed), partial(_meets, aim, target)
+            picks = search.greedy(picks, count, is_enough)
             if len(picks) < (1 if target else most):
-                raise too_few_fit("sensors", most, len(picks))
-            if request.refine:
-                picks = objective.exchanged(picks)
-                while target and may_drop and len(picks) > max(len(units.fixed), 1):
-                    fewer = objective.exchanged(picks[:-1])
-                    if objective.error(fewer) > target:
+                raise allowed.too_few_fit(most, len(picks))
+            if self._request.refine:
+                picks = search.exchange(picks)
+                while target and may_drop and len(picks) > max(len(allowed.fixed), 1):
+                    if not is_enough(fewer := search.exchange(picks[:-1])):
                         break
                     picks = fewer
-                may_drop = may_drop and objective.error(picks) > target
+                may_drop = may_drop and not is_enough(picks)
             is_last = len(picks) in (most, before)
             count = min(2 * count, most) if len(picks) == count else count
-            prior = priors.exact_for(units.members(picks), count if objective.error(picks) > target else 0)
-            errors = self._estimator(prior, units, picks).errors
+            prior = priors.exact_for(units.members(picks), 0 if is_enough(picks) else count)
+            errors = _estimator(Choice(allowed, picks), prior, self._noise).errors
             if target and errors[-1] <= target:
-                return picks[: max(int(np.argmax(errors <= target)) + 1, len(units.fixed))], prior
+                return picks[: max(int(np.argmax(errors <= target)) + 1, len(allowed.fixed))], prior
             if is_last:
                 if target:
                     self._report_missed(len(picks), errors[-1])
@@ -160,8 +158,18 @@ class NoisySensors:
         else:
             raise InputError(f"{message}. Raise the target, lower the noise, or give the most to take with --sensors.")
 
-    def _objective(self, prior: Prior, barred: ArrayLike) -> LeastError:
-        return LeastError(prior, self._noise, self._among, self._request.rules.direct, barred)
 
-    def _estimator(self, prior: Prior, units: Units, picks: list[int]) -> Estimator:
-        return Estimator.of(prior, self._noise, self._among.layout, units.members(picks), units.ends(picks))
+def explained(choice: Choice, prior: Prior, noise: Array, with_noise: bool) -> Explained:
+    estimator = _estimator(choice, prior, noise)
+    aim, picks = LeastError(choice.units, prior, noise), choice.picks
+    further = Search(aim, choice.allowed).best_beside(picks)
+    one_more = 0.0 if further is None else max(aim.error(picks) ** 2 - aim.error([*picks, further]) ** 2, 0.0)
+    return Explained(estimator, one_more, with_noise)
+
+
+def _meets(aim: LeastError, target: float, picks: list[int]) -> bool:
+    return bool(target) and aim.error(picks) <= target
+
+
+def _estimator(choice: Choice, prior: Prior, noise: Array) -> Estimator:
+    return Estimator.of(prior, noise, choice.units.readings.layout, choice.indices(), choice.ends())

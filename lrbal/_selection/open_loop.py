@@ -1,57 +1,74 @@
-"""Places from a balancing, with what the sensors explain. Everything here is collective."""
+"""Places from a reduced plant, with what the sensors explain. Everything here is collective."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from lrbal._balancing.candidates import Readings
 from lrbal._balancing.reduced_plant import ReducedPlant
 from lrbal._base import InputError, warn
-from lrbal._pair import Pair, each_side
-from lrbal._selection.estimator import Estimator, interpolation_error, stored_prior, warn_if_hardly_better
-from lrbal._selection.exchange import exchange
-from lrbal._selection.least_error import LeastError
-from lrbal._selection.noisy_sensors import NoisySensors
-from lrbal._selection.places import KINDS, Explained, Placed
-from lrbal._selection.request import Choice, Request
+from lrbal._pair import Pair
+from lrbal._selection.aim import Aim
+from lrbal._selection.allowed import Allowed
+from lrbal._selection.estimator import interpolation_error, stored_prior, warn_if_hardly_better
+from lrbal._selection.log_det import LogDet
+from lrbal._selection.noisy_sensors import NoisySensors, explained
+from lrbal._selection.places import Choice, Explained, Placed
+from lrbal._selection.request import Request
+from lrbal._selection.search import Search
+from lrbal._selection.start import pivots
+from lrbal._selection.units import Units
+
+AimFor = Callable[[Units], Aim]
 
 
-def place_in_open_loop(plant: ReducedPlant, request: Request) -> Placed:
-    if request.counts.adjoint and not plant.sides.adjoint.modes.shape[1]:
-        inputs = plant.sides.adjoint.readings["io"].layout.size
-        message = f"without adjoint runs, actuators can only be chosen among the {inputs} inputs that were run"
-        if request.counts.adjoint > inputs:
-            raise InputError(f"{message}; ask for fewer, or add --adjoint.")
-        warn(f"{message}: their indices count the direct runs.")
-    noisy = NoisySensors(plant, request) if request.is_noisy else None
-    choices = request.choose(plant, exchange if request.refine else None, noisy.choose if noisy else None)
-    places = each_side(lambda adjoint: choices[adjoint].places(plant.scales, KINDS[adjoint]))
-    sensors = places.direct
-    explained = Explained(noisy.estimator, noisy.one_more, True) if noisy and noisy.estimator else None
-    if request.counts.direct and plant.covariance:
-        explained = explained or _without_noise(plant, request, choices)
-        mean = None if plant.mean is None else plant.states.fetch(plant.mean, sensors.indices)
-        error = interpolation_error(plant, request.candidates, sensors.indices)
-        sensors = replace(sensors, mean=mean, interpolation_error=error)
-        if not noisy and _state_is_the_output(plant):
-            warn_if_hardly_better(error)
-    places = places.replaced(False, sensors)
-    return Placed(plant.detached(), plant.unstable, places, request.candidates, None, explained)
+class OpenLoop:
+    """The aim is `aim`, or else log det. For sensors with noise it is the least error."""
+
+    def __init__(self, plant: ReducedPlant, request: Request, aim: AimFor | None = None) -> None:
+        if request.counts.adjoint and not plant.sides.adjoint.modes.shape[1]:
+            inputs = plant.readings("io").adjoint.layout.size
+            message = f"without adjoint runs, actuators can only be chosen among the {inputs} inputs that were run"
+            if request.counts.adjoint > inputs:
+                raise InputError(f"{message}; ask for fewer, or add --adjoint.")
+            warn(f"{message}: their indices count the direct runs.")
+        self.plant, self._request, self._aim = plant, request, aim
+        self._noisy = NoisySensors(plant, request) if request.is_noisy else None
+
+    def search(self, candidates: Pair[Readings]) -> Pair[Choice]:
+        return self._request.choose(candidates, Pair(self._noisy.choose if self._noisy else self._choose, self._choose))
+
+    def _choose(self, allowed: Allowed, count: int) -> Choice:
+        start = allowed.fixed if self._aim else pivots(allowed, count)
+        search = Search(self._aim(allowed.units) if self._aim else LogDet(allowed.units, start), allowed)
+        picks = search.greedy(start, count)
+        if len(picks) < count:
+            raise allowed.too_few_fit(count, len(picks))
+        return Choice(allowed, search.exchange(picks) if self._request.refine else picks, start)
+
+    def verdict(self, choices: Pair[Choice]) -> Placed:
+        plant, among = self.plant, self._request.candidates
+        found = self._noisy.verdict(choices.direct) if self._noisy else None
+        sensors, actuators = choices.map(lambda choice: choice.places(plant.scales))
+        if choices.direct.picks and plant.covariance:
+            found = found or self._without_noise(choices.direct)
+            mean = None if plant.mean is None else plant.states.fetch(plant.mean, sensors.indices)
+            error = interpolation_error(plant, among, sensors.indices)
+            sensors = replace(sensors, mean=mean, interpolation_error=error)
+            if not self._noisy and _state_is_the_output(plant):
+                warn_if_hardly_better(error)
+        return Placed(plant.detached(), plant.unstable, Pair(sensors, actuators), among, None, found)
+
+    def _without_noise(self, sensors: Choice) -> Explained | None:
+        """From what the reduced plant holds, at no further solves."""
+        prior = stored_prior(self.plant, self._request.candidates)
+        if prior is None or not prior.energy.trace().real > 0:
+            return None
+        return explained(sensors, prior, np.zeros(len(prior.readings)), with_noise=False)
 
 
 def _state_is_the_output(plant: ReducedPlant) -> bool:
     direct = plant.sides.direct
     reads_states = direct.readings["io"].factor is direct.readings["states"].factor
     return reads_states and (plant.model is None or plant.model.ports.direct.layout.size == direct.layout.size)
-
-
-def _without_noise(plant: ReducedPlant, request: Request, choices: Pair[Choice]) -> Explained | None:
-    """From what the balancing holds, at no further solves."""
-    prior = stored_prior(plant, request.candidates)
-    if prior is None or not prior.energy.trace().real > 0:
-        return None
-    choice, barred = choices.direct, choices.adjoint.indices() if request.separate else ()
-    among = choice.units.candidates
-    exact = np.zeros(among.layout.local)
-    estimator = Estimator.of(prior, exact, among.layout, choice.indices(), choice.units.ends(choice.picks))
-    _, one_more = LeastError(prior, exact, among, request.rules.direct, barred).best_beside(choice.picks)
-    return Explained(estimator, one_more, False)

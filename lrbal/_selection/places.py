@@ -1,6 +1,5 @@
-"""Choosing the places of one kind, and the record of both kinds."""
+"""The chosen places of one kind, and the record behind a `Placement`."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,18 +9,12 @@ from lrbal._balancing.reduced_plant import ReducedPlant
 from lrbal._balancing.state_space import StateSpace
 from lrbal._base import Array, InputError, warn
 from lrbal._pair import Pair
-from lrbal._parallel import tall
-from lrbal._selection.constraints import Units
+from lrbal._selection.allowed import Allowed
 from lrbal._selection.estimator import Estimator
 from lrbal._selection.evidence import Evidence, assess
-from lrbal._selection.pivoting import greedy
+from lrbal._selection.units import Units
 
 KINDS = Pair("sensors", "actuators")
-
-_DEAREST = 500  # a cost beyond the cheapest at which the weight is still above underflow
-# Computed modes differ this much between rank counts. Closer scores count as tied, mirror images too.
-_TIE = 1e-10
-_LEAST_NOVELTY = 1e-6  # of a copy of a pick; where all are copies, the largest still wins
 
 
 def require_available(kind: str, count: int, candidates: int) -> None:
@@ -30,57 +23,6 @@ def require_available(kind: str, count: int, candidates: int) -> None:
             f"{count} {kind} were asked for, but there are only {candidates} candidates. Ask for at most "
             f"{candidates}, or choose among all states with --candidates states."
         )
-
-
-def require_room_for_fixed(units: Units, count: int, kind: str) -> None:
-    if count < len(units.fixed):
-        raise InputError(
-            f"{len(units.fixed)} {kind} are fixed, but only {count} were asked for; the count includes them."
-        )
-
-
-def too_few_fit(kind: str, count: int, fitting: int) -> InputError:
-    return InputError(
-        f"{count} {kind} were asked for, but only {fitting} fit the constraints when the best are placed "
-        "first. Ask for fewer, allow more candidates, or lower the minimum distance."
-    )
-
-
-def pivots(units: Units, count: int, kind: str) -> list[int]:
-    """Of the modes, and once those are spanned, of the gramian's whole factor. Collective."""
-    require_room_for_fixed(units, count, kind)
-    weights = None
-    if units.costs is not None:
-        cheapest = units.layout.comm.min(units.costs[~units.closed].min(initial=np.inf))
-        weights = np.exp(np.clip(cheapest - units.costs, -_DEAREST, 0))
-
-    def further(X: Array, total: int, picks: list[int], weights: Array | None) -> list[int]:
-        options = {"closed": units.closed, "weights": weights, "excluded_by": units.too_near, "tie": _TIE}
-        return greedy(X, total, units.layout, width=units.width, fixed=picks, **options)  # type: ignore[arg-type]
-
-    picks = list(units.fixed)
-    for X in (units.modes, units.factor):
-        spanning = min(math.ceil(X.shape[1] / units.width), count)
-        if len(picks) < spanning:
-            picks = further(X, spanning, picks, weights)
-    while len(picks) < count:  # the determinant alone would now gain most from copies of the first places
-        novelty = _novelty(units, picks)
-        more = further(units.factor, len(picks) + 1, picks, novelty if weights is None else novelty * weights)
-        if len(more) == len(picks):
-            raise too_few_fit(kind, count, len(picks))
-        picks = more
-    return picks
-
-
-def _novelty(units: Units, picks: list[int]) -> Array:
-    """The square of what each unit's rows have beside those of the pick that is most like it, relatively."""
-    size = units.width * units.factor.shape[1]
-    rows = units.factor.reshape(units.layout.local, size)
-    chosen = units.rows(units.factor, picks).reshape(len(picks), size)
-    chosen = chosen / np.maximum(np.linalg.norm(chosen, axis=1, keepdims=True), 1e-300)
-    squares = tall.row_squares(rows)
-    shared = np.max(abs(rows @ chosen.conj().T), axis=1, initial=0) ** 2
-    return np.maximum(squares - shared, _LEAST_NOVELTY * squares) / (units.layout.comm.max(squares.max(initial=0)) or 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,17 +48,39 @@ class Places:
     def none(cls) -> "Places":
         return cls(np.empty(0, int))
 
-    @classmethod
-    def of(cls, units: Units, picks: list[int], scales: Array, pivots: list[int] | None, kind: str) -> "Places":
-        """Collective."""
-        found, indices = units.candidates, units.members(picks)
-        coords = None if found.catalogue.coords is None else found.layout.fetch(found.catalogue.coords, indices)
-        evidence = assess(units, picks, scales, pivots)
+
+@dataclass(frozen=True)
+class Choice:
+    """Of one kind of place. Every method is collective."""
+
+    allowed: Allowed
+    picks: list[int]
+    pivots: list[int] | None = None  # those that the search started from, as their bounds may carry over
+
+    @property
+    def units(self) -> Units:
+        return self.allowed.units
+
+    def indices(self) -> Array:
+        """The chosen candidates."""
+        return self.units.members(self.picks)
+
+    def ends(self) -> Array:
+        return self.units.ends(self.picks)
+
+    def places(self, scales: Array) -> Places:
+        if not self.picks:
+            return Places.none()
+        readings, indices = self.units.readings, self.indices()
+        coords = readings.catalogue.coords
+        coords = None if coords is None else readings.layout.fetch(coords, indices)
+        evidence = assess(self.allowed, self.picks, scales, self.pivots)
         if evidence.interpolation == np.inf:
+            kind = self.allowed.kind
             warn(f"some of the {kind} add nothing to the others in these modes; use fewer, or other candidates.")
-        modes = found.layout.fetch(found.modes, indices)
-        members = units.present(picks).sum(axis=1)
-        return cls(indices, coords, _labels(found, indices), modes, evidence, members=members)
+        modes = readings.layout.fetch(readings.modes, indices)
+        members = self.units.present(self.picks).sum(axis=1)
+        return Places(indices, coords, _labels(readings, indices), modes, evidence, members=members)
 
 
 def _labels(candidates: Readings, indices: Array) -> Array | None:

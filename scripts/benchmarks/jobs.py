@@ -153,16 +153,16 @@ def pivots(kind: str, lapack: bool) -> Result:
 def constrained_selection() -> Result:
     from pysensors.optimizers import CCQR, GQR
 
-    from lrbal._balancing.candidates import Candidates
-    from lrbal._selection.constraints import Units
-    from lrbal._selection.places import pivots
+    from lrbal._balancing.candidates import Catalogue, Readings
+    from lrbal._selection.allowed import Allowed
+    from lrbal._selection.start import pivots
 
     X, rng = tall_matrix("random", 32), np.random.default_rng(0)
     costs, allowed = rng.uniform(0, 1, len(X)), rng.random(len(X)) < 0.5
-    candidates = Candidates(Layout.even(len(X), WORLD), X, X, rng.random((len(X), 2)))
+    candidates = Readings(Catalogue(Layout.even(len(X), WORLD), rng.random((len(X), 2))), X, X)
 
     def select(**rules: Any) -> float:
-        return timed(lambda: pivots(Units(candidates, lrbal.Constraints(**rules)), 32, "sensors"), 3)[0]
+        return timed(lambda: pivots(Allowed(candidates, lrbal.Constraints(**rules), "sensors"), 32), 3)[0]
 
     free = np.r_[(first := lrbal.pivot_rows(X, 32)), np.setdiff1d(np.arange(len(X)), first)]
     region = {"idx_constrained": np.flatnonzero(~allowed), "n_sensors": 32, "n_const_sensors": 0, "all_sensors": free}

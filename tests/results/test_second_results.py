@@ -78,6 +78,9 @@ def test_saving_again_gives_the_same(name, folder):
     lrbal.save(RESULTS[name][0](lrbal.load(SAMPLES / name), **selection(name)), folder)
     WORLD.wait_for_all()
     (arrays, facts), (new_arrays, new_facts) = contents(SAMPLES / name), contents(folder)
+    if facts["closed_loop"]:  # these were of the small system that the design balanced, and nothing ever read them
+        arrays.pop("output_gram", None)
+        facts["discarded_output"] = None
     for key, array in arrays.items():
         if not key.startswith(("controller/", "placement/")):  # which are computed anew, or need the system
             np.testing.assert_array_equal(new_arrays[key], array, err_msg=key, strict=True)

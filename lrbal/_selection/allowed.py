@@ -1,0 +1,133 @@
+"""The one object that knows the constraints. Everything here is collective."""
+
+import copy
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lrbal._balancing.candidates import Catalogue, Readings
+from lrbal._base import Array, InputError
+from lrbal._parallel.layout import Layout
+from lrbal._selection.constraints import Constraints, allowed_mask, as_indices, per_candidate
+from lrbal._selection.units import Groups, Units
+
+_BEYOND_ROUNDING = 1.001  # widens a first, cheap search so that it misses nothing
+_RANDOM_POOL = 2000  # units that random placements are drawn from; every rank holds their rows
+_POOL_SEED, _PLACEMENT_SEED = 20, 21  # any will do, but other ones give other percentiles
+
+
+class Allowed:
+    """Which of the `units` may be chosen as places of one `kind`, and at what costs. Arrays hold this rank's units."""
+
+    def __init__(self, readings: Readings, rules: Constraints, kind: str) -> None:
+        layout, unfit = readings.layout, _unfit(readings.catalogue, rules)
+        self.kind, self._min_distance = kind, rules.min_distance
+        closed = ~allowed_mask(rules.allowed, layout) | unfit
+        costs = None if rules.costs is None else per_candidate("costs", rules.costs, layout)
+        fixed = list(dict.fromkeys(as_indices("fixed", rules.fixed, layout.size).tolist()))
+        groups = readings.catalogue.probes if rules.groups is None else per_candidate("groups", rules.groups, layout)
+        units = self.units = Units(readings) if groups is None else Groups(readings, np.where(unfit, -1, groups))
+        self.closed: Array = np.asarray(units.by_unit(closed).any(axis=1))
+        self.costs = None if costs is None else units.by_unit(costs, -np.inf).max(axis=1)
+        self.fixed = units.containing(fixed)
+        self._coords = None
+        if self._min_distance:
+            if units.coords is None:
+                raise InputError("a minimum distance needs the candidates' positions; give --coords.")
+            self.closed |= np.isnan(units.coords).any(axis=1)
+            self._coords, self._first_axis = units.coords, np.ascontiguousarray(units.coords[:, 0])
+        self._only_closes = not (fixed or self._min_distance) and costs is None and groups is None
+        self._inert = layout.comm.sum(np.count_nonzero(unfit)) * layout.comm.all(not readings.modes[unfit].any())
+
+    def apart_from(self, candidates: ArrayLike) -> "Allowed":
+        """With the units that have any of these closed too."""
+        if not np.size(candidates):
+            return self
+        narrower = copy.copy(self)
+        is_barred = np.isin(self.units.readings.layout.indices(), candidates)
+        narrower.closed = self.closed | self.units.by_unit(is_barred).any(axis=1)
+        return narrower
+
+    def open_count(self) -> int:
+        return int(self.units.layout.comm.sum(np.count_nonzero(~self.closed)))
+
+    def is_free(self) -> bool:
+        """Whether the choice is the plain one, to which the bounds of pivoted QR apply."""
+        return self._only_closes and bool(self.open_count() + self._inert == self.units.layout.size)
+
+    def price(self, picks: Sequence[int]) -> float:
+        return 0.0 if self.costs is None else float(self.units.layout.fetch(self.costs, picks).sum())
+
+    def open_for(self, picks: list[int], places: Sequence[int]) -> Array:
+        """Units × places: which may take each of those positions in the picks. The one past the end is a new place."""
+        free = ~self.closed & ~np.isin(self.units.layout.indices(), picks)
+        near = [self.too_near(pick) for pick in picks]
+        crowding = np.bincount(np.concatenate([np.empty(0, int), *near]), minlength=len(free))
+        table = np.repeat((free & (crowding == 0))[:, None], len(places), axis=1)
+        for column, place in enumerate(places):
+            if place < len(picks):  # a unit may be near the place that it takes, but near no other
+                table[near[place], column] = free[near[place]] & (crowding[near[place]] == 1)
+        return table
+
+    def too_near(self, unit: int) -> Array:
+        """This rank's units within the minimum distance of the given one."""
+        if self._coords is None:
+            return np.empty(0, int)
+        centre, reach = self.units.layout.fetch(self._coords, [unit])[0], _BEYOND_ROUNDING * self._min_distance
+        near = np.flatnonzero((self._first_axis > centre[0] - reach) & (self._first_axis < centre[0] + reach))
+        return near[self._crowd(self._coords[near], centre)]
+
+    def _crowd(self, coords: Array, centre: Array) -> Array:
+        return np.linalg.norm(coords - centre, axis=1) < self._min_distance
+
+    def sample(self, size: int, seed: int) -> Array:
+        """A seeded sample of the open units, or all of them, on every rank."""
+        open_units = self.units.layout.start + np.flatnonzero(~self.closed)
+        layout = Layout.of(len(open_units), self.units.layout.comm)
+        numbers = np.random.default_rng(seed).choice(layout.size, min(size, layout.size), replace=False)
+        return layout.fetch(open_units, np.sort(numbers))
+
+    def random_placements(self, count: int, number: int) -> tuple[Array, Iterator[list[int]]]:
+        """Some units, and up to `number` seeded placements as positions among them. Drawing is not collective."""
+        sample = self.sample(_RANDOM_POOL, _POOL_SEED)
+        pool = np.r_[np.array(self.fixed, int), sample[~np.isin(sample, self.fixed)]]
+        coords = None if self._coords is None else self.units.layout.fetch(self._coords, pool)
+        rng = np.random.default_rng(_PLACEMENT_SEED)
+
+        def draw() -> list[int]:
+            """Empty if the pool runs out."""
+            chosen, free = [], np.ones(len(pool), bool)
+            for place in range(count):
+                if place >= len(self.fixed) and not free.any():
+                    return []
+                pick = place if place < len(self.fixed) else int(rng.choice(np.flatnonzero(free)))
+                chosen.append(pick)
+                free[pick] = False
+                if coords is not None:
+                    free &= ~self._crowd(coords, coords[pick])
+            return chosen
+
+        return pool, filter(None, (draw() for _ in range(number)))
+
+    def require_room_for_fixed(self, count: int) -> None:
+        if count < len(self.fixed):
+            raise InputError(
+                f"{len(self.fixed)} {self.kind} are fixed, but only {count} were asked for; the count includes them."
+            )
+
+    def too_few_fit(self, count: int, fitting: int) -> InputError:
+        return InputError(
+            f"{count} {self.kind} were asked for, but only {fitting} fit the constraints when the best are placed "
+            "first. Ask for fewer, allow more candidates, or lower the minimum distance."
+        )
+
+
+def _unfit(catalogue: Catalogue, rules: Constraints) -> Array:
+    """Boundary states and multipliers, but for those that the user may have and has asked for."""
+    unfit = np.zeros(catalogue.layout.local, bool)
+    if catalogue.never is not None:
+        unfit |= catalogue.never
+    if catalogue.on_request is not None and rules.allowed is None:
+        unfit |= catalogue.on_request
+    return unfit
