@@ -54,7 +54,7 @@ def opened(condensation: Condensation, settings: Settings, takes_marginal: bool 
     """A context manager. What cannot work is refused before anything is factored."""
     model = condensation.model
     if settings.method != "snapshots" and settings.shapes_a_simulation:
-        raise InputError("the step, the horizon and the output modes belong to --method snapshots; add that.")
+        raise InputError("the step, the horizon and the output modes belong to `method='snapshots'`; add that.")
     if settings.method == "dense":
         require_room(model.states.size, model.dtype.itemsize, model.comm)
     return Opened(condensation, settings, takes_marginal)
@@ -91,7 +91,7 @@ def gramians(task: Task, first: str) -> tuple[Solution, str]:
     if first == "adi" and max(_widths(task)) > _WIDEST_ADI:
         inputs, outputs = _widths(task)
         raise InputError(
-            f"ADI needs few inputs and outputs, but there are {inputs} and {outputs}; use --method matrix-free."
+            f"ADI needs few inputs and outputs, but there are {inputs} and {outputs}; use `method='matrix-free'`."
         )
     task = task.in_scaled_units()
     waiting = _in_turn(task, first)

@@ -9,9 +9,8 @@ from contextvars import ContextVar
 from typing import Any
 
 from lrbal._base import log
+from lrbal._tuning import Waits
 
-_DELAY_SECONDS = 2  # shorter runs show nothing
-_REDRAW_SECONDS = 0.1
 _FORMAT = "{desc} {percentage:3.0f}%|{bar:20}| {elapsed}{postfix}"
 
 _bar: ContextVar[Any] = ContextVar("bar", default=None)  # False where the caller wants none
@@ -66,6 +65,7 @@ def say(line: str) -> None:
 def _new_bar() -> Any:
     has_widgets = "ipykernel" in sys.modules and importlib.util.find_spec("ipywidgets")
     tqdm = importlib.import_module("tqdm.auto" if has_widgets else "tqdm").tqdm
-    timing = {"delay": _DELAY_SECONDS, "mininterval": _REDRAW_SECONDS, "miniters": 0}
+    waits = Waits.in_force()
+    timing = {"delay": waits.before_the_bar, "mininterval": waits.between_redraws, "miniters": 0}
     layout = _FORMAT.replace("{bar:20}", "{bar}") if has_widgets else _FORMAT  # a widget takes the place of only that
     return tqdm(total=1, leave=False, dynamic_ncols=True, bar_format=layout, **timing)

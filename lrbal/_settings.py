@@ -13,7 +13,7 @@ Backend = Literal["auto", "scipy", "petsc"]
 METHODS: tuple[str, ...] = get_args(Method)
 BACKENDS: tuple[str, ...] = get_args(Backend)
 
-SIGN_ADVICE = "Check the sign of A: for M x' + K x = B u it is −K, as in --names A=-K,E=M."
+SIGN_ADVICE = "Check the sign of A: for M x' + K x = B u it is −K, as in `names={'A': '-K', 'E': 'M'}`."
 MAX_STEPS = 20_000  # a lightly damped model may need a few steps for each of thousands of modes
 _MEMORY_SHARE = 0.6  # the default budget leaves the rest to the matrices, Python and the system
 
@@ -92,7 +92,7 @@ class Order:
 
     def __post_init__(self) -> None:
         if (self.rank is None) == (self.tol is None):
-            raise InputError("give either a rank or a tolerance (--rank R or --tol T), and not both.")
+            raise InputError("give either a rank or a tolerance (`rank=R` or `tol=T`), and not both.")
         if self.tol is None:
             require_count("rank", self.rank)
         else:
@@ -105,7 +105,7 @@ class Order:
             return max(int(np.sum(errors > self.tol * hsv.max(initial=0))), int(unstable == 0))
         if self.rank < unstable and not self.at_least_unstable:
             advice = f" {SIGN_ADVICE}" if unstable > len(hsv) else ""
-            raise InputError(f"rank {self.rank} cannot hold the {unstable} unstable modes; raise --rank.{advice}")
+            raise InputError(f"rank {self.rank} cannot hold the {unstable} unstable modes; raise `rank`.{advice}")
         return max(self.rank - unstable, 0)
 
     def kept(self, hsv: Array, unstable: int, complete: bool = True) -> int:
@@ -116,6 +116,6 @@ class Order:
         if count > len(hsv) and not self.at_most_all:
             raise InputError(
                 f"rank {count + unstable} is above the numerical rank, {len(hsv) + unstable}: further modes are "
-                f"rounding errors. Use --rank {len(hsv) + unstable} or less; there may be more places than modes."
+                f"rounding errors. Use `rank={len(hsv) + unstable}` or less; there may be more places than modes."
             )
         return min(count, len(hsv))

@@ -1,5 +1,6 @@
 """Tests marked `ranks` run alone, and on every rank under mpiexec."""
 
+import contextlib
 import faulthandler
 import importlib.util
 import itertools
@@ -44,6 +45,13 @@ def folder(tmp_path):
     """A temporary folder that all ranks share."""
     yield Path(WORLD.broadcast(str(tmp_path)))
     WORLD.wait_for_all()
+
+
+@pytest.fixture
+def tune():
+    """Puts a record of tuning in force until the test ends."""
+    with contextlib.ExitStack() as records:
+        yield records.enter_context
 
 
 @pytest.fixture

@@ -17,9 +17,9 @@ from lrbal._base import Array
 from lrbal._parallel import machine, tall
 from lrbal._parallel.comm import Comm
 from lrbal._parallel.layout import Layout
+from lrbal._tuning import WorthAThread
 
 _WIDEST = 8  # diagonals on each side; the whole band is stored, so a wide one is left to a sparse solver
-_WORTH_A_THREAD = 200_000  # rows on a rank; shorter solves do not repay starting one
 _NEGLIGIBLE = 1e-100  # spikes decay, and subnormal numbers in them or their products would slow every solve
 
 # (X, adjoint, overwrite=False). It returns columns in Fortran order.
@@ -68,7 +68,7 @@ class Banded:
             return self._factor_band(matrix)
         solve = self._factor_tridiagonal(matrix)
         neighbours = self.layout.comm.neighbours
-        if self.layout.local >= _WORTH_A_THREAD and machine.threads(neighbours) > 1:
+        if self.layout.local >= WorthAThread.in_force().banded_rows and machine.threads(neighbours) > 1:
             return _on_threads(solve, matrix.dtype, neighbours)
         return solve
 

@@ -54,7 +54,9 @@ class Iterated:
             try:
                 self._direct = self._fallback()
             except Singular:
-                raise _SingularInSolve("a shifted matrix is singular; move the spectrum with --shift.") from None
+                raise _SingularInSolve(
+                    "a shifted matrix is singular; move the spectrum with `System.shifted`."
+                ) from None
         return self._direct.raw_solve(B, adjoint)
 
     def _by_columns(self, B: Array, adjoint: bool, tolerance: float) -> Array | None:

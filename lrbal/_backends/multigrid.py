@@ -20,7 +20,7 @@ WEAK = 0.02  # of the diagonal: a coupling below it joins no aggregate. Trilinea
 _DAMPING = 1.5  # of a Jacobi step in units of the row sums; it converges up to 2. More steps cost what they gain.
 
 
-class Level(NamedTuple):
+class CoarseGrid(NamedTuple):
     """A coarser one."""
 
     prolongation: Sparse  # from it to the one before
@@ -29,10 +29,10 @@ class Level(NamedTuple):
 
 
 # coarsened(stiffness, A, E): the levels for a real, symmetric matrix with a positive diagonal.
-Coarsen = Callable[[Sparse, Sparse, Sparse], list[Level]]
+Coarsen = Callable[[Sparse, Sparse, Sparse], list[CoarseGrid]]
 
 
-class Units(NamedTuple):
+class Unscaled(NamedTuple):
     """A pencil before it was scaled to diag(r) (A + p E) diag(c). `factors` is (c, r)."""
 
     A: Sparse
@@ -41,7 +41,7 @@ class Units(NamedTuple):
 
 
 class Hierarchy:
-    def __init__(self, A: Sparse, E: Sparse, unscaled: Units | None, coarsened: Coarsen) -> None:
+    def __init__(self, A: Sparse, E: Sparse, unscaled: Unscaled | None, coarsened: Coarsen) -> None:
         """Aggregates stand for constants, so it is built in the units in which those are smoother."""
         self._unscaled = unscaled if unscaled and _roughness(unscaled.A) <= _roughness(A) else None
         if self._unscaled:

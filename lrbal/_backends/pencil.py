@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from lrbal._backends import convert
 from lrbal._backends.factor import Factor, Singular, Solve, Solver, has_strong_diagonal
-from lrbal._backends.multigrid import Hierarchy, Units, smoother
+from lrbal._backends.multigrid import Hierarchy, Unscaled, smoother
 from lrbal._backends.operators import Diagonal, Map, Operator, Sparse, add
 from lrbal._backends.refinement import Standard, refined, verified
 from lrbal._backends.solver_choice import SolverChoice
@@ -42,7 +42,7 @@ def load_backend(name: str) -> ModuleType:
     except ImportError as error:
         raise InputError(
             f"this run needs PETSc and SLEPc, which cannot be imported ({error}). Install them with "
-            "pip install '.[petsc]', use scripts/with-petsc, or run on one rank with --backend scipy."
+            "pip install '.[petsc]', use scripts/with-petsc, or run on one rank with `backend='scipy'`."
         ) from None
 
 
@@ -62,7 +62,7 @@ class Pencil:
         preconditioner: Operator | ShiftedSolve | None = None,
         budget: float | None = None,
         tolerant: bool = False,
-        unscaled: Units | None = None,
+        unscaled: Unscaled | None = None,
         copy_of: "Pencil | None" = None,
     ) -> None:
         self.A, self.E, self.layout, self.comm = A, E, A.rows, A.comm

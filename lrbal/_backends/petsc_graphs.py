@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from lrbal._backends.multigrid import COARSEST, WEAK, Level
+from lrbal._backends.multigrid import COARSEST, WEAK, CoarseGrid
 from lrbal._backends.operators import Sparse
 from lrbal._backends.petsc_objects import Space, options_set, owned, read
 from lrbal._base import Array
@@ -24,9 +24,9 @@ _GAMG_PREFIX = "lrbalcoarsening_"
 _PARTITIONERS = ("parmetis", "ptscotch")
 
 
-def coarsened(stiffness: Sparse, A: Sparse, E: Sparse) -> list[Level]:
+def coarsened(stiffness: Sparse, A: Sparse, E: Sparse) -> list[CoarseGrid]:
     comm, space = A.comm, Space(A.rows, False)
-    levels: list[Level] = []
+    levels: list[CoarseGrid] = []
     with owned(PETSc.PC().create(space.comm), space.sparse(stiffness.matrix)) as (pc, mat):
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         pc.setOptionsPrefix(_GAMG_PREFIX)
@@ -38,7 +38,7 @@ def coarsened(stiffness: Sparse, A: Sparse, E: Sparse) -> list[Level]:
         for level in reversed(range(1, pc.getMGLevels())):
             with owned(pc.getMGInterpolation(level)) as (P,):
                 A, E = (_projected(M, P) for M in (A, E))
-                levels.append(Level(_real(P, comm), A, E))
+                levels.append(CoarseGrid(_real(P, comm), A, E))
     return levels
 
 

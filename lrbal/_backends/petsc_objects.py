@@ -185,8 +185,8 @@ def _shell_operator(name: str, mat: PETSc.Mat, rows: Layout, columns: Layout) ->
                 raise InputError(f"{name} returned NaN or infinity; check it on a random vector.")
         return Y
 
-    probe = multiply(columns.random(1, seed=5), False)
-    if comm.any(probe.imag.any()):
+    trial = multiply(columns.random(1, seed=5), False)
+    if comm.any(trial.imag.any()):
         return Function(multiply, rows, columns, is_complex=True)
     return Function(lambda X, adjoint: multiply(X, adjoint).real, rows, columns, is_complex=False)
 

@@ -22,7 +22,7 @@ from lrbal._backends.factor import (
     Solve,
     has_strong_diagonal,
 )
-from lrbal._backends.multigrid import COARSEST, WEAK, Level
+from lrbal._backends.multigrid import COARSEST, WEAK, CoarseGrid
 from lrbal._backends.operators import Map, Operator, Sparse
 from lrbal._base import Array, ConvergenceError
 from lrbal._parallel import machine
@@ -55,7 +55,7 @@ def direct_solver(layout: Layout, is_heavy: bool) -> "SuperLU | pardiso.Pardiso"
 
 
 class SuperLU:
-    remedy = "MKL's PARDISO is several times faster: pip install mkl. So is MUMPS, with --backend petsc."
+    remedy = "MKL's PARDISO is several times faster: pip install mkl. So is MUMPS, with `backend='petsc'`."
     operations_a_second = 4e9
 
     def __init__(self, dissects: bool = False) -> None:
@@ -78,7 +78,7 @@ class SuperLU:
             lu = sla.splu(matrix.tocsc(), **options)
         except RuntimeError as error:
             if "alloc" in str(error).lower():
-                raise MemoryError("SuperLU ran out of memory; use --backend petsc.") from None
+                raise MemoryError("SuperLU ran out of memory; use `backend='petsc'`.") from None
             raise Singular from None
 
         nbytes, is_complex = int(lu.nnz * (matrix.dtype.itemsize + 4)), np.iscomplexobj(matrix)
@@ -111,17 +111,17 @@ def _nested_dissection(matrix: sp.csr_array) -> Array:
     return np.argsort(np.where(is_zero, np.maximum(after_neighbours, positions), positions), kind="stable")
 
 
-def coarsened(stiffness: Sparse, A: Sparse, E: Sparse) -> list[Level]:
+def coarsened(stiffness: Sparse, A: Sparse, E: Sparse) -> list[CoarseGrid]:
     import pyamg
 
     S = stiffness.matrix
     S = sp.csr_array((S.data.copy(), S.indices.astype(np.int32), S.indptr.astype(np.int32)), S.shape)
     hierarchy = pyamg.smoothed_aggregation_solver(S, max_coarse=COARSEST, **_AGGREGATION)
-    levels: list[Level] = []
+    levels: list[CoarseGrid] = []
     for P in (sp.csr_array(level.P) for level in hierarchy.levels[:-1]):
         fine, coarse = A.rows, Layout.even(P.shape[1], A.comm)
         A, E = (Sparse(sp.csr_array(P.T @ (M.matrix @ P)), coarse, coarse) for M in (A, E))
-        levels.append(Level(Sparse(P, fine, coarse), A, E))
+        levels.append(CoarseGrid(Sparse(P, fine, coarse), A, E))
     return levels
 
 

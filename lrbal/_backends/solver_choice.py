@@ -13,6 +13,7 @@ from lrbal._backends.iterative import Iterated
 from lrbal._backends.operators import Sparse
 from lrbal._base import ConvergenceError, gigabytes, log
 from lrbal._parallel.layout import Layout
+from lrbal._tuning import Waits
 
 # Nominal costs, so that no clock is read and a run can be repeated.
 _SOLVES_A_SHIFT, _ITERATIONS = 20, 10
@@ -20,7 +21,6 @@ _SECONDS_AN_ENTRY = 1e-9  # of a matrix or its factors, in a product or a solve
 _PRODUCTS_AN_ITERATION, _PASSES_AN_ITERATION, _SECONDS_OF_CALLS = 5, 40, 5e-4
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 60, 2000
 _OF_MEMORY = 0.5  # the most that a factorisation may take, as the gramians need room too
-_SLOW_SECONDS = 10  # of a factorisation, for which advice is worth giving
 _HIERARCHY = 6  # copies of the matrix that multigrid holds with one shift
 
 
@@ -71,7 +71,7 @@ class SolverChoice:
     @property
     def advice(self) -> str | None:
         """What would help, if its factorisations are slow."""
-        if self.iterates or self._is_the_users or self._factor_seconds < _SLOW_SECONDS:
+        if self.iterates or self._is_the_users or self._factor_seconds < Waits.in_force().before_advice:
             return None
         solver = self.direct[-1]
         return (
@@ -92,7 +92,7 @@ class SolverChoice:
                 raise ConvergenceError(
                     f"multigrid converges too slowly on this model, and its factors would take about "
                     f"{gigabytes(self.fill.nbytes(M.matrix.dtype))}. Use more nodes, give System a preconditioner, "
-                    "or if the model is barely damped, move its spectrum with --shift."
+                    "or if the model is barely damped, move its spectrum with `System.shifted`."
                 )
             self._given_up += 1
             log.info("multigrid converges slowly, so %s takes over", self.direct[-1].name)

@@ -19,13 +19,13 @@ from lrbal._backends.pencil import Pencil
 from lrbal._base import Array
 from lrbal._parallel import machine
 from lrbal._parallel.layout import Layout
+from lrbal._tuning import WorthAThread
 
 T = TypeVar("T")
 
 # Entries in a row of the factors. Grids in two dimensions stay below this, and those in three do not.
 _LIGHT_FILL = 150
 _MOST_ENTRIES = 3e8  # SuperLU counts in 32 bits, and asks for spare room
-_WORTH_A_THREAD = 4e6  # bytes in a factorisation
 _SUPERLU_BYTES = 20  # for an entry of its complex factors
 _OF_MEMORY = 1 / 8  # for a factorisation, as the gramians need most of it
 
@@ -67,7 +67,11 @@ class Sharing:
 def _suits_threads(pencil: Pencil) -> bool:
     """Of the sparse solvers, only SuperLU may be called from two."""
     alone = pencil.comm.size == 1 and pencil.solver == "SuperLU"
-    return alone and pencil.factor_bytes > _WORTH_A_THREAD and machine.threads(pencil.comm.neighbours) > 1
+    return (
+        alone
+        and pencil.factor_bytes > WorthAThread.in_force().factor_bytes
+        and machine.threads(pencil.comm.neighbours) > 1
+    )
 
 
 def _suits_superlu(pencil: Pencil) -> bool:

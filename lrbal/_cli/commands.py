@@ -11,6 +11,7 @@ import lrbal
 from lrbal import _methods
 from lrbal._base import InputError
 from lrbal._cli.arguments import RULES
+from lrbal._cli.wording import with_flags
 from lrbal._facade import record_of
 from lrbal._io.formats import split_name
 from lrbal._io.in_file import in_file
@@ -111,7 +112,7 @@ def info(args: Namespace, comm: Comm) -> Facts:
             "solver": dynamics.pencil.solver,
             "solver_memory": choice and int(choice.nbytes),
             "expected_memory": _methods.expected_memory(dynamics, method),
-            "advice": choice and choice.advice,
+            "advice": choice and choice.advice and with_flags(choice.advice),
             "ranks": comm.size,
         }
 

@@ -13,17 +13,18 @@ import warnings
 from lrbal._base import ConvergenceError, InputError, log
 from lrbal._cli import arguments, commands, report
 from lrbal._cli.doctor import doctor
+from lrbal._cli.wording import with_flags
 from lrbal._parallel.comm import Comm, as_comm
 from lrbal._parallel.launch import launch
 from lrbal._progress import is_watched, say, showing_progress
 from lrbal._storage.checkpoint import Interrupted
+from lrbal._tuning import Waits
 
 _STATUS = {InputError: 2, ConvergenceError: 3, MemoryError: 1, OSError: 1}
 _SIGNAL_STATUS = 128  # plus the signal's number, as shells report it
 _INTERRUPTED_STATUS = _SIGNAL_STATUS + signal.SIGINT
 _GRACE_SECONDS = 5  # the launcher ends all ranks when one fails, and rank 0 must get to speak
 
-_LEAST_PAUSE_SECONDS = 2  # between lines of progress, so that short runs say nothing
 _PAUSE_DIVISOR = 20  # a pause is also this part of the time so far, so the lines grow only with its logarithm
 
 
@@ -75,7 +76,7 @@ def _run(argv: list[str], comm: Comm) -> None:
         if comm.rank == 0:
             _say(f"warning: {message}")
 
-    progress = _Progress()
+    progress = _LogLines()
     if comm.rank == 0 and not args.quiet:
         log.addHandler(progress)
         log.setLevel(logging.INFO)
@@ -91,10 +92,10 @@ def _run(argv: list[str], comm: Comm) -> None:
 
 
 def _say(message: str) -> None:
-    say(f"lrbal: {message}")
+    say(f"lrbal: {with_flags(message)}")
 
 
-class _Progress(logging.Handler):
+class _LogLines(logging.Handler):
     """Where there is no bar, a line every few seconds: short runs say nothing, and long ones do not flood a log."""
 
     def __init__(self) -> None:
@@ -104,7 +105,7 @@ class _Progress(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         now = time.monotonic()
         elapsed = now - self._start
-        pause = max(_LEAST_PAUSE_SECONDS, elapsed / _PAUSE_DIVISOR)
+        pause = max(Waits.in_force().between_lines, elapsed / _PAUSE_DIVISOR)
         if (now - self._last > pause and not is_watched()) or hasattr(record, "is_notice"):
             self._last = now
             _say(f"[{elapsed:.0f} s] {record.getMessage()}")

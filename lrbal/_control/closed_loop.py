@@ -35,7 +35,7 @@ def closed_loop(source: Source, request: Request, order: Order, settings: Settin
     """The model stays open, since the verdict needs it."""
     condensation, checkpoint = source.for_feedback(max(request.counts), settings)
     if settings.band:
-        raise InputError("LQG control weighs all frequencies; leave out --band or --closed-loop.")
+        raise InputError("LQG control weighs all frequencies; leave out `band` or `closed_loop`.")
     threaded = settings.method == "dense" and condensation.original.states.size > _WORTH_THREADS
     threads = nullcontext() if threaded else machine.one_thread()
     with checkpoint.catching_signals(), threads, _methods.opened(condensation, settings, True) as system:
@@ -121,7 +121,7 @@ def _pivots(problem: Problem, pivots: Proposal, scanned: Proposal) -> tuple[Prop
         if _MUCH_BETTER * better < result.h2:
             warn(
                 f"the pivots give H2 = {result.h2:.4g}, but a quick scan found places with H2 = {better:.4g}; "
-                "add --refine."
+                "add `refine=True`."
             )
     return pivots, result
 

@@ -111,7 +111,7 @@ class _AllCandidates:
         except NoSolution:
             raise InputError(
                 "even all candidates together cannot stabilise the plant: an unstable or marginal mode is out of "
-                "their reach. Add candidates (--candidates states), or give other LQG weights."
+                "their reach. Add candidates (`candidates='states'`), or give other LQG weights."
             ) from None
         estimator, controller = design.regulators
         if estimator is None or controller is None:

@@ -89,7 +89,7 @@ def performance(problem: Problem, setup: Setup) -> Performance:
 def _too_weak() -> ConvergenceError:
     return ConvergenceError(
         "these places reach every unstable mode, but so weakly that their H2 norm is beyond double precision. "
-        "Move them nearer to those modes, or use --refine."
+        "Move them nearer to those modes, or use `refine=True`."
     )
 
 

@@ -54,7 +54,7 @@ class Problem:
     ) -> None:
         """`placed` says whether there are sensors, and whether there are actuators."""
         if settings.method == "snapshots":
-            raise InputError("closed-loop design needs the model itself; leave out --method snapshots.")
+            raise InputError("closed-loop design needs the model itself; leave out `method='snapshots'`.")
         model, condensation = system.model, system.condensation
         self.system, self.settings, self.comm, self._saved = system, settings, model.comm, checkpoint
         self.placed = placed

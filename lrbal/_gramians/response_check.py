@@ -21,7 +21,7 @@ from lrbal._parallel import tall
 # The bound is attained by some systems, and rests on HSVs that have errors of their own.
 _BOUND_SLACK, _HSV_SLACK = 1.05, 4e-6
 _NOISE_MARGIN = 30  # over one sample of what rounding in A does to the response
-_LEAST_DAMPING = EPS / 2e-7  # a ratio below which rounding alone spoils a mode's HSV
+_RESOLVABLE_DAMPING = EPS / 2e-7  # a ratio below which rounding alone spoils a mode's HSV
 
 
 def response_error(
@@ -53,7 +53,7 @@ def response_error(
         return comm.decide(lambda: np.linalg.solve(alpha * A - beta * reduction.E, b))
 
     poles = comm.decide(lambda: _poles(reduction, hsv, dynamics.discrete))
-    if poles.size and comm.any(np.any(abs(poles.real) < _LEAST_DAMPING * abs(poles))):
+    if poles.size and comm.any(np.any(abs(poles.real) < _RESOLVABLE_DAMPING * abs(poles))):
         return "a mode is so lightly damped that rounding decides its HSV"
     for point, full in _responses(dynamics, _points(dynamics, poles, frequencies), forced):
         state = reduced_state(reduction.A, point)

@@ -5,6 +5,7 @@ from lrbal._model.dynamics import Dynamics
 from lrbal._pair import SIDES, Pair, each_side
 from lrbal._storage.archive import Archive, Rows
 
+WITNESS_NAME = "probe"  # of ADI's witness, in the format
 _BASES = Pair("V", "W")
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from lrbal._base import Array, InputError, warn
 from lrbal._io.variables import reading, require_fit
 from lrbal._parallel import machine
+from lrbal._tuning import Pieces
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -52,7 +53,6 @@ _LETTER_OF_A_WORD = re.compile("[a-cf-z]", re.I)  # d and e may be exponents
 _GZIP_MARK = b"\x1f\x8b"
 _CHUNK_BYTES = 2**26  # `read` allocates all that it is asked for, however short the file is
 _LONGEST_MARK = 4  # bytes
-_BLOCK_LENGTH = 2**20  # characters
 _COPIES = 4  # a text is held several times over while it is parsed, so it may take only this part of the memory
 _SAMPLE_LINES = 1000  # what a comma means is judged from the last ones, which is quick in a long file
 _LINES_WITHOUT_COMMA = 2  # titles may have none; with more such lines, the commas are not between columns
@@ -86,7 +86,7 @@ def blocks(path: Path) -> Iterator[str]:
     encoding = _encoding(read_bytes(path, _LONGEST_MARK))
     longest_line = machine.memory() // _COPIES
     with _opener(path)(path, "rt", encoding=encoding or "latin-1", errors="replace") as file:
-        while block := file.read(_BLOCK_LENGTH):
+        while block := file.read(Pieces.in_force().text_characters):
             block += file.readline(longest_line)
             yield _plain(block) if encoding else decode(block.encode("latin-1"))
 

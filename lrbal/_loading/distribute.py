@@ -27,7 +27,7 @@ def read_parts(roles: Catalog, comm: Comm) -> dict[str, Any]:
         # On several ranks, System could take a misfit for each rank's own rows.
         if role in ("B", "C", "E", "weights") and len(shape) == 2 and not sizes & set(variable.shape):
             raise InputError(
-                f"{role} has shape {variable.shape}, but {main} has {states.size} states; check --names and the file."
+                f"{role} has shape {variable.shape}, but {main} has {states.size} states; check `names` and the file."
             )
         by_columns = role == "C"
         length = variable.shape[-1:] if by_columns else variable.shape[:1]

@@ -152,8 +152,7 @@ def _system(parts: dict[str, Any], comm: Comm) -> System:
 def _require_first_order(given: dict[str, Any]) -> None:
     for name in (name for name in _FOR_STRUCTURES if name in given):
         raise InputError(
-            f"--{name.replace('_', '-')} belongs to a second-order model; give a file with M and K, or use "
-            "System.second_order."
+            f"`{name}` belongs to a second-order model; give a file with M and K, or use System.second_order."
         )
 
 

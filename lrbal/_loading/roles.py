@@ -36,7 +36,7 @@ def files_by_role(path: Path) -> Catalog:
         if role in _OPTIONAL and role not in map(str.upper, found):
             found[role] = unreadable(
                 f"{file} is in a format that cannot be read; unpack it, or save it as Matrix Market. "
-                f"To go without it, give --names {role}=."
+                f"To go without it, give `names={{'{role}': ''}}`."
             )
     return found
 
@@ -84,7 +84,9 @@ def _home(path: Path, found: Catalog, names: dict[str, str]) -> str:
     if not path.is_file():  # in a folder, a dot starts a file's suffix
         home = ""
     if "A" not in names and "" not in homes and len(homes) > 1:
-        raise InputError(f"{path} has a system in each of {', '.join(sorted(homes))}; choose with --names A={home}.A.")
+        raise InputError(
+            f"{path} has a system in each of {', '.join(sorted(homes))}; choose with `names={{'A': '{home}.A'}}`."
+        )
     return home
 
 
@@ -110,7 +112,7 @@ def assign_roles(path: Path, names: dict[str, str], given: Collection[str], comm
             if role in _OPTIONAL and any(key.startswith(f"{wanted[0]}.") for key in found):
                 raise InputError(
                     f"{wanted[0]} in {path} is a struct or a group, but no matrix in a known layout; store it as an "
-                    f"array or as CSR. To go without it, give --names {role}=."
+                    f"array or as CSR. To go without it, give `names={{'{role}': ''}}`."
                 )
             continue
         variable = found[wanted[0] if wanted[0] in keys else keys[0]]
@@ -123,7 +125,7 @@ def assign_roles(path: Path, names: dict[str, str], given: Collection[str], comm
             variable.read()  # says how to export a MATLAB object
         raise InputError(
             f"{path} has no matrix A, nor M and K of a second-order model. Say which variable is which, as in "
-            f"--names A=-K,E=M. It has: {formats.listing(found)}."
+            f"`names={{'A': '-K', 'E': 'M'}}`. It has: {formats.listing(found)}."
         )
     if OUTLINE in found and roles.get("coords") is found["coords"] and "mesh" not in given:
         roles[OUTLINE] = found[OUTLINE]
@@ -141,17 +143,18 @@ def _drop_doubtful(
     if "dt" in roles and "dt" not in names and not own_file:
         step = roles.pop("dt")
         if np.prod(step.shape) == 1 and np.any(step.read()):
-            notes.append(f"{path} has a time step, but is read as continuous in time; if it is discrete, give --dt.")
+            notes.append(f"{path} has a time step, but is read as continuous in time; if it is discrete, give `dt`.")
     if "A" in roles:
         mass, stiffness, _ = (roles.pop(role, None) for role in ("M", "K", "rotations"))
         if mass and stiffness and "D" in roles and "D" not in names and roles["D"].shape == mass.shape:
             del roles["D"]
             notes.append(f"D in {path} has the size of M and K, so it is taken for damping, and not as feedthrough.")
         elif mass and "E" not in roles and "E" not in names and mass.shape == roles["A"].shape:
-            notes.append(f"M in {path} is not used; if it is the mass matrix, give --names E=M.")
+            notes.append(f"M in {path} is not used; if it is the mass matrix, give `names={{'E': 'M'}}`.")
     elif "D" not in roles and not {"damping_ratio", "rayleigh"} & set(given):
         notes.append(
-            f"{path} is read as M q'' + K q = B u, without damping; for M x' + K x = B u, give --names A=-K,E=M."
+            f"{path} is read as M q'' + K q = B u, without damping; for M x' + K x = B u, "
+            "give `names={'A': '-K', 'E': 'M'}`."
         )
     states = max(roles["A" if "A" in roles else "K"].shape, default=0)
     if "labels" in roles and max(roles["labels"].shape, default=0) < states:

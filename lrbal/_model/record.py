@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrbal._backends.multigrid import Units
+from lrbal._backends.multigrid import Unscaled
 from lrbal._backends.operators import Diagonal, Operator, Sparse, add
 from lrbal._backends.pencil import Pencil, ShiftedSolve, load_backend, usual_backend
 from lrbal._base import Array, FilePath, InputError, Matrix, require_one_for_each, require_positive, warn
@@ -91,13 +91,13 @@ class Model:
     def backend(self, name: str) -> str:
         """What `auto` stands for."""
         if name == "scipy" and self.comm.size > 1:
-            raise InputError("the scipy backend runs on one rank; use --backend petsc, or run without mpiexec.")
+            raise InputError("the scipy backend runs on one rank; use `backend='petsc'`, or run without mpiexec.")
         if name != "auto":
             return name
         return "petsc" if self.from_petsc or _petsc_has_options() else usual_backend(self.comm)
 
     def pencil(
-        self, backend: str, memory: float | None = None, tolerant: bool = False, unscaled: Units | None = None
+        self, backend: str, memory: float | None = None, tolerant: bool = False, unscaled: Unscaled | None = None
     ) -> Pencil:
         return Pencil(self.A, self.E, backend, self.solve, self.preconditioner, memory, tolerant, unscaled)
 

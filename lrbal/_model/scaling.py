@@ -1,4 +1,4 @@
-"""Units for the equations and the states in which norms mean something. Everything here is collective.
+"""Unscaled for the equations and the states in which norms mean something. Everything here is collective.
 
 With diagonal r and c, the methods work on the pencil (r A c, r E c). The factors are powers of two, so they
 round nothing. A model that is well scaled as it stands is left alone.
@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lrbal._backends.factor import Factor, Singular
-from lrbal._backends.multigrid import Units
+from lrbal._backends.multigrid import Unscaled
 from lrbal._backends.operators import Diagonal, Operator, Sparse, scaled
 from lrbal._backends.pencil import Pencil, ShiftedSolve
 from lrbal._base import Array
@@ -63,7 +63,7 @@ class Scaling:
         if self.factors is not None:
             c, r = self.factors
             if isinstance(model.A, Sparse) and isinstance(model.E, Sparse):
-                unscaled = Units(model.A, model.E, self.factors)
+                unscaled = Unscaled(model.A, model.E, self.factors)
             preconditioner = model.preconditioner
             if isinstance(preconditioner, Operator):
                 preconditioner = scaled(preconditioner, r, c)

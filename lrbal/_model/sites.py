@@ -81,7 +81,7 @@ def sites_on(mesh: Mesh, field: Field, where: str) -> Sites:
     if not fitting:
         raise InputError(
             f"{where} has {mesh.count('point')} points and {mesh.count('cell')} cells, but {field.name} has the shape "
-            f"{field.shape}. Give the mesh that it lies on, or --coords and --weights in its place."
+            f"{field.shape}. Give the mesh that it lies on, or `coords` and `weights` in its place."
         )
     return mesh.sites(fitting[0])
 

@@ -74,7 +74,7 @@ class Spectrum:
         where = "the unit circle" if self._discrete else "the imaginary axis"
         return InputError(
             f"the eigenvalue {complex(value):.6g} is on {where} to within rounding, so the gramians do not exist. "
-            "Move the spectrum with --shift ALPHA (System.shifted in Python), which uses A − ALPHA·E."
+            "Move the spectrum with `System.shifted(ALPHA)`, which uses A − ALPHA·E."
         )
 
     def has_wrong_sign(self) -> bool:

@@ -15,6 +15,7 @@ from lrbal._base import Array, InputError
 from lrbal._parallel import machine
 from lrbal._parallel.launch import launch
 from lrbal._parallel.parcels import Parcel, deliver, spread
+from lrbal._tuning import Waits
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 # How long a rank that failed waits for the others to notice, before it ends the job.
-_PATIENCE_SECONDS = 5.0
 _STAGGER_SECONDS = 2  # later ranks wait up to this much longer, so that of several that failed only the first speaks
 _POLL_SECONDS = 1e-3  # short, but leaves the core to the ranks that still work
 
@@ -210,7 +210,7 @@ class Comm:
             self._raise_from(int(first_failed), error)
 
     def _wait_or_abort(self, request: "MPI.Request", error: Exception) -> None:
-        deadline = time.monotonic() + _PATIENCE_SECONDS + _STAGGER_SECONDS * self.rank / self.size
+        deadline = time.monotonic() + Waits.in_force().for_other_ranks + _STAGGER_SECONDS * self.rank / self.size
         while not request.Test():
             if time.monotonic() > deadline:
                 message = f"lrbal: error on rank {self.rank}: {type(error).__name__}: {error}"

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lrbal._base import Array
+from lrbal._tuning import Pieces
 
-_PIECE_BYTES = 2**30
 _LABEL_BYTES = 2**15  # times 65,000 ranks, this still fits
 _TAG = 1
 
@@ -51,7 +51,8 @@ class Parcel(NamedTuple):
 
     def pieces(self) -> Iterator[Array]:
         for buffer in self.buffers:
-            yield from (buffer[start : start + _PIECE_BYTES] for start in range(0, len(buffer), _PIECE_BYTES))
+            size = Pieces.in_force().message_bytes
+            yield from (buffer[start : start + size] for start in range(0, len(buffer), size))
 
     def opened(self) -> Any:
         pickled = self.buffers[-1].data if self.label.pickled is None else self.label.pickled

@@ -28,7 +28,7 @@ def require_inputs_spared(folder: Path, inputs: Iterable[Path]) -> None:
         is_result = name == "result.h5" and archive.kind_of(target) == "result"
         is_own_mesh = name == "fields.vtu" and _contains(target, _MARKS[name])
         if not is_result and not is_own_mesh:
-            raise InputError(f"{path} is an input, and the results would replace it; give another folder to --out.")
+            raise InputError(f"{path} is an input, and the results would replace it; choose another `folder`.")
 
 
 def is_reopened_from(folder: Path, plant: ReducedPlant) -> bool:

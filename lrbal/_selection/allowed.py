@@ -34,7 +34,7 @@ class Allowed:
         self._coords = None
         if self._min_distance:
             if units.coords is None:
-                raise InputError("a minimum distance needs the candidates' positions; give --coords.")
+                raise InputError("a minimum distance needs the candidates' positions; give `coords`.")
             self.closed |= np.isnan(units.coords).any(axis=1)
             self._coords, self._first_axis = units.coords, np.ascontiguousarray(units.coords[:, 0])
         self._only_closes = not (fixed or self._min_distance) and costs is None and groups is None

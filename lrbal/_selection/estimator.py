@@ -115,5 +115,5 @@ def warn_if_hardly_better(interpolation_error: float | None) -> None:
         warn(
             f"the modes hold too little of the state to reconstruct it: interpolating in them errs by about "
             f"{interpolation_error:.0%} of its RMS, where guessing its mean errs by 100%. To estimate the state, "
-            "give the sensors' noise (--noise, which may be 0), and use estimate."
+            "give the sensors' `noise`, which may be 0, and use estimate."
         )

@@ -55,7 +55,7 @@ class _Priors:
             if prior is None:
                 raise InputError(
                     "the error must count the part of the gramian that was discarded, which is not known here. With "
-                    "--band, add --method dense; in place of a stored result, give the system or the data."
+                    "`band`, add `method='dense'`; in place of a stored result, give the system or the data."
                 )
             return prior
         count = max(
@@ -88,7 +88,7 @@ class NoisySensors:
         if len(plant.unstable):
             raise InputError(
                 "the system is unstable, so its state has no variance to estimate from one set of readings. Place "
-                "the sensors for a Kalman filter: --closed-loop with only --sensors, and --lqg V=… as the noise."
+                "the sensors for a Kalman filter: `closed_loop=True` with only `sensors`, and `LQG(V=…)` as the noise."
             )
         if plant.covariance is None:
             raise InputError("this result is a controller's, so it has no gramian of the plant; start from the system.")
@@ -156,7 +156,7 @@ class NoisySensors:
         if self._request.is_capped:
             warn(f"{message}; allow more, lower the noise, or raise the target.")
         else:
-            raise InputError(f"{message}. Raise the target, lower the noise, or give the most to take with --sensors.")
+            raise InputError(f"{message}. Raise the target, lower the noise, or give the most to take with `sensors`.")
 
 
 def explained(choice: Choice, prior: Prior, noise: Array, with_noise: bool) -> Explained:

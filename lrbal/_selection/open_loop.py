@@ -31,7 +31,7 @@ class OpenLoop:
             inputs = plant.readings("io").adjoint.layout.size
             message = f"without adjoint runs, actuators can only be chosen among the {inputs} inputs that were run"
             if request.counts.adjoint > inputs:
-                raise InputError(f"{message}; ask for fewer, or add --adjoint.")
+                raise InputError(f"{message}; ask for fewer, or add `adjoint`.")
             warn(f"{message}: their indices count the direct runs.")
         self.plant, self._request, self._aim = plant, request, aim
         self._noisy = NoisySensors(plant, request) if request.is_noisy else None

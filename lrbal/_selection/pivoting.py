@@ -20,13 +20,13 @@ from lrbal._parallel import machine
 from lrbal._parallel.comm import Comm, as_comm
 from lrbal._parallel.layout import Layout
 from lrbal._parallel.tall import row_squares
+from lrbal._tuning import WorthAThread
 
 _BLOCK = 256  # units that share an upper bound
 _ENDS = [0, _BLOCK - 1]
 _CHORD = np.linspace([1, 0], [0, 1], _BLOCK)
 _SLACK = 1e-8  # for the rounding in a bound
 _BATCH = 2048  # units that are scored at a time, and stay in the cache for their product
-_SHARE = 32  # blocks that are worth a thread
 
 _TIE = 2e-14  # scores this close, about 100 roundings, count as equal
 _SAFE_SQUARES = (1e-150, 1e150)  # about the root of the range of doubles, which leaves room for products
@@ -134,7 +134,7 @@ def _in_range(X: Array, comm: Comm, spread: machine.Spread) -> tuple[Array, Arra
         with np.errstate(over="ignore", invalid="ignore"):
             squares[_span(blocks)] = row_squares(X[_span(blocks)])
 
-    spread(fill, np.arange(len(X) // _BLOCK + 1), _SHARE)
+    spread(fill, np.arange(len(X) // _BLOCK + 1), WorthAThread.in_force().pivot_blocks)
     if not comm.any(np.isnan(squares).any()):
         low, high = _SAFE_SQUARES
         if low < comm.max(squares.max(initial=0)) < high:
@@ -260,7 +260,7 @@ class _Scores:
             size = min(_FIRST_ROUND + _ROUND_GROWTH * done, _LARGEST_ROUND)
             blocks = self._contenders(waiting[done : done + size], bar)
             if len(blocks):
-                self.spread(partial(self._visit, best=bar), np.sort(blocks), _SHARE)
+                self.spread(partial(self._visit, best=bar), np.sort(blocks), WorthAThread.in_force().pivot_blocks)
                 best = max(best, self.tops[blocks].max())
                 done += len(blocks)
             if round_number < _SHARED_ROUNDS:
@@ -315,7 +315,7 @@ class _Scores:
         in_full_blocks = self.count - self.count % _BLOCK
         table = squares[:in_full_blocks].reshape(-1, _BLOCK)
         even = np.flatnonzero(table.min(axis=1) > _EVEN * table.max(axis=1))
-        self.spread(partial(self._measure, squares=table), even, _SHARE)
+        self.spread(partial(self._measure, squares=table), even, WorthAThread.in_force().pivot_blocks)
 
     def _measure(self, even: Array, squares: Array) -> None:
         """First radii, for blocks of even size, from the inner products with their ends. A projection shrinks them."""

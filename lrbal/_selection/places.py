@@ -21,7 +21,7 @@ def require_available(kind: str, count: int, candidates: int) -> None:
     if count > candidates:
         raise InputError(
             f"{count} {kind} were asked for, but there are only {candidates} candidates. Ask for at most "
-            f"{candidates}, or choose among all states with --candidates states."
+            f"{candidates}, or choose among all states with `candidates='states'`."
         )
 
 

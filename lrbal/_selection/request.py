@@ -34,10 +34,10 @@ class Request:
         require_choice("candidates", self.candidates, AMONG)
         if self.is_noisy and self.lqg:
             raise InputError(
-                "in closed loop the sensors' noise is a variance, --lqg V=…; leave out --noise and --target-error."
+                "in closed loop the sensors' noise is a variance, `LQG(V=…)`; leave out `noise` and `target_error`."
             )
         if self.is_noisy and not self.counts.direct:
-            raise InputError("the noise belongs to sensors; ask for some, or leave out --noise and --target-error.")
+            raise InputError("the noise belongs to sensors; ask for some, or leave out `noise` and `target_error`.")
 
     @property
     def is_noisy(self) -> bool:

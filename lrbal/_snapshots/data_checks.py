@@ -22,7 +22,7 @@ def check_pairing(data: Responses, one: Array, other: Array) -> None:
         raise InputError(
             f"{names} do not belong together: the outputs that each predicts differ by {mismatch:.0%}. Check that "
             "they come from one system at the same times, both from time 0, and that the adjoint is the one "
-            "of the inner product given by --weights."
+            "of the inner product given by `weights`."
         )
     if mismatch > WORTH_A_WARNING:
         warn(
@@ -39,5 +39,5 @@ def check_step(data: Responses, squares: list[Array], fine: Array, coarse: Array
         run, _ = max(each_run(data, squares), key=lambda pair: abs(np.diff(pair[1])).max() / max(pair[1].max(), 1e-300))
         warn(
             f"the step is too coarse, most of all in {run.name}: the leading HSVs may be off by {error:.0%} or more. "
-            "Save snapshots more often, at least early on (--times)."
+            "Save snapshots more often, at least early on (`times`)."
         )

@@ -16,11 +16,11 @@ _FALLEN = 0.1  # of the first half's energy: a second half with less is falling,
 _DRIFT = 0.1  # a change of the energy between the halves of a run that is more than a steady oscillation shows
 
 _ADVICE = {
-    "offset": "it settles on a field that is not zero. Subtract that offset with --base FILE or --base last; or if a "
-    "constant input drove it there, add --response step.",
-    "step": "it starts from rest and levels off, like a step response. Add --response step.",
-    "stationary": "it neither falls nor grows, like stationary data, which have no impulse behind them. Give it with "
-    "--samples. If it is a lightly damped oscillation, it must go on until it dies away.",
+    "offset": "it settles on a field that is not zero. Subtract that offset with `base=FILE` or `base='last'`; or if a "
+    "constant input drove it there, add `response='step'`.",
+    "step": "it starts from rest and levels off, like a step response. Add `response='step'`.",
+    "stationary": "it neither falls nor grows, like stationary data, which have no impulse behind them. Give it as "
+    "`Samples`. If it is a lightly damped oscillation, it must go on until it dies away.",
     "growing": "it is not falling, but looks like a growing mode, so the error may be of any size. Remove the unstable "
     "modes, or give the matrices or a Stepper, which split them off.",
 }

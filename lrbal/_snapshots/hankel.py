@@ -107,7 +107,7 @@ def _from_products(stream: Stream) -> tuple[Hankel, list[Array]]:
 def _from_gram(stream: Stream) -> tuple[Hankel, list[Array]]:
     data = stream.responses
     if not data.step:
-        raise InputError("without adjoint runs the snapshots must be at even steps; give --step, or add --adjoint.")
+        raise InputError("without adjoint runs the snapshots must be at even steps; give `step`, or add `adjoint`.")
     gram = snapshot_gram(stream)
     check_decay(data, [gram.squares])
     blocks = gram.matrix().reshape(2 * (len(data.runs.direct), data.count(False)))

@@ -14,9 +14,9 @@ import scipy.linalg as la
 from lrbal._base import Array, ConvergenceError, InputError
 from lrbal._gramians.adi.driver import shrink
 from lrbal._gramians.adi.iteration import Terms
-from lrbal._gramians.adi.probe import certified, white_noise
 from lrbal._gramians.adi.residual import Residual
-from lrbal._gramians.adi.step import Steps
+from lrbal._gramians.adi.step import FactoredSteps
+from lrbal._gramians.adi.witness import certified, white_noise
 from lrbal._gramians.factors import WATCHED, Gramians, Solution
 from lrbal._gramians.response_check import response_error
 from lrbal._gramians.saving import (
@@ -52,7 +52,7 @@ def simulated_gramians(task: Task) -> Solution:
     if not any(forcing.narrow for forcing in forcings):
         raise InputError(
             "impulse responses need few inputs or few outputs, but this system is forced and observed at many "
-            "places; give B or C, or use --method matrix-free."
+            "places; give B or C, or use `method='matrix-free'`."
         )
     if dynamics.discrete and (settings.step or settings.horizon):
         raise InputError("a step or a horizon can be given only in continuous time; leave them out.")
@@ -60,7 +60,7 @@ def simulated_gramians(task: Task) -> Solution:
     task = task.on(dynamics)
     first = not forcings.direct.narrow  # the side whose runs do not depend on the other's
     history: list[float] = []
-    steps = Steps(dynamics, settings.budget(dynamics.comm) / 2)
+    steps = FactoredSteps(dynamics, settings.budget(dynamics.comm) / 2)
     known = _simulate(task, steps, forcings[first].columns(dynamics.layout), first, history)
     other = forcings.opposite(first)
     if other.narrow and not settings.output_modes:
@@ -76,7 +76,7 @@ def simulated_gramians(task: Task) -> Solution:
         reduction = gramians.reduction(int(np.sum(hsv > WATCHED * hsv.max(initial=0))), dynamics)
         failure = response_error(task, reduction, hsv, _FREQUENCIES, _PROJECTION_ERROR)
         if failure:
-            raise ConvergenceError(f"the simulated responses miss part of the system: {failure}. Use --method auto.")
+            raise ConvergenceError(f"the simulated responses miss part of the system: {failure}. Use `method='auto'`.")
     return Solution(dynamics, replace(gramians, complete=False, history=history, is_whole=not first))
 
 
@@ -92,7 +92,7 @@ def _output_projection(snapshots: Array, outputs: Forcing, count: int | None, co
 
 
 @machine.one_thread()
-def _simulate(task: Task, steps: Steps, start: Array, adjoint: bool, history: list[float]) -> Array:
+def _simulate(task: Task, steps: FactoredSteps, start: Array, adjoint: bool, history: list[float]) -> Array:
     """A factor of the sum of the snapshots' outer products. Appends to `history`."""
     dynamics, settings, checkpoint = task.dynamics, task.settings, task.checkpoint
     comm, layout = dynamics.comm, dynamics.layout
@@ -120,7 +120,7 @@ def _simulate(task: Task, steps: Steps, start: Array, adjoint: bool, history: li
     while (size := tall.norm(state, comm)) > goal and times[-1] < horizon * (1 - 1e-9):
         if len(times) > settings.max_steps:
             raise ConvergenceError(
-                f"{name} has not decayed in {settings.max_steps} steps; raise --step or --max-steps."
+                f"{name} has not decayed in {settings.max_steps} steps; raise `step` or `max_steps`."
             )
         length = first_step * _STEP_RATIO**level
         shift = dynamics.safe_shift(-2 / length)

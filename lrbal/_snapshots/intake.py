@@ -29,7 +29,7 @@ _DIED_AWAY = 1e-3  # of the first snapshot's size; zeros after less are padding,
 def field_names(fields: str | Sequence[str] | None) -> list[str]:
     names = fields.split(",") if isinstance(fields, str) else list(fields or ())
     if not all(isinstance(name, str) and name.strip() for name in names) or len(set(names)) < len(names):
-        raise InputError(f"fields is {fields!r}; give different names, as in --fields U,T.")
+        raise InputError(f"fields is {fields!r}; give different names, as in `fields=['U', 'T']`.")
     return [name.strip() for name in names]
 
 
@@ -67,7 +67,7 @@ def _warn_of_fields_as_runs(runs: list[Run]) -> None:
         if len(names) > 1:
             warn(
                 f"{' and '.join(names)} of {origin} are taken as separate runs of one field. If they are fields of "
-                f"one run, give the file once, with --fields {','.join(names)}."
+                f"one run, give the file once, with `fields={list(names)}`."
             )
 
 
@@ -138,7 +138,7 @@ def geometry_of(
     if weights is None and len(run.fields) > 1 and (len(units) > 1 or "" in units):
         names = [field.name for field in run.fields]
         warn(
-            f"{' and '.join(names)} are joined without weights, so their units decide the places. Give --weights, "
+            f"{' and '.join(names)} are joined without weights, so their units decide the places. Give `weights`, "
             "with a number for each field or for each state."
         )
     with states.comm.together():

@@ -26,7 +26,7 @@ def pod(stream: Stream, count: int | None, energy: float | None) -> tuple[Array,
 
     _, values, V = stream.comm.decide(lambda: leading_svd(gram.operator(), wanted, GRAM_NOISE))
     if count and count > len(values):
-        raise InputError(f"the responses have only {len(values)} POD modes above rounding; use --modes {len(values)}.")
+        raise InputError(f"the responses have only {len(values)} POD modes above rounding; use `modes={len(values)}`.")
     keep = min(wanted(values), len(values))
     stream.require_room(2 * keep)
     modes = stream.combine("pod", [roots[:, None] * V[:, :keep] / np.sqrt(values[:keep])], {})[0]

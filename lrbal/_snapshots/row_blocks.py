@@ -13,11 +13,10 @@ from lrbal._io.series.run import Run, fill
 from lrbal._parallel import machine
 from lrbal._parallel.layout import Layout
 from lrbal._progress import progress
+from lrbal._tuning import Pieces
 
 T = TypeVar("T")
 Blocks = Iterator[tuple[slice, Array]]  # rows among this rank's, and their values with a row for each snapshot
-
-_BLOCK_BYTES = 2**25  # more make neither the reading nor the product faster
 
 
 def by_row_blocks(
@@ -26,7 +25,7 @@ def by_row_blocks(
     """What `work` makes of each thread's blocks, which it may overwrite. They take `room` bytes in all. Collective."""
     total = sum(run.count for run in runs)
     threads = max(min(machine.threads(states.comm.neighbours), most_threads), 1)
-    width = max(min(_BLOCK_BYTES, room // threads) // (total * dtype.itemsize), 1)
+    width = max(min(Pieces.in_force().block_bytes, room // threads) // (total * dtype.itemsize), 1)
     starts = range(0, states.local, width)
     threads = max(min(threads, len(starts)), 1)
     one_reader = Lock()  # netCDF's library is not safe in threads; one reads while the others multiply

@@ -93,7 +93,7 @@ def decompose_samples(data: Responses, order: Order, settings: Settings) -> Redu
         roots = np.full(total, 1 / np.sqrt(total - 1))
         covariance = gram.centred().scaled(roots)
         if not covariance.diagonal().sum() > 0:
-            raise InputError("all samples are the same, so there is nothing to measure; check --fields.")
+            raise InputError("all samples are the same, so there is nothing to measure; check `fields`.")
 
         def wanted(variances: Array) -> int:
             return order.stable(np.sqrt(variances), 0, False) + SPARE_MODES

@@ -183,7 +183,7 @@ def _after_rest(runs: list[Timed], states: Layout) -> list[Timed]:
 
 def _require_matching(runs: Pair[list[Run]]) -> None:
     if not runs.direct:
-        raise InputError("there are no direct runs; give at least one with --direct.")
+        raise InputError("there are no direct runs; give at least one with `direct`.")
     for side in runs:
         for run in side:
             if run.count < _FEWEST_SNAPSHOTS or run.size == 0:

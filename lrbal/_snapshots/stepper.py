@@ -191,7 +191,7 @@ class _Simulation:
         if size > DECAYED * first:
             self._look_for_unstable(len(history))
             if not horizon:
-                raise ConvergenceError(f"the {name} responses have not decayed in {last} steps; raise max_steps.")
+                raise ConvergenceError(f"the {name} responses have not decayed in {last} steps; raise `max_steps`.")
         return [
             ArrayRun(f"{name} response {j}", np.array([X[:, j] for X in history]), self.states.size)
             for j in range(start.shape[1])

@@ -13,12 +13,11 @@ from lrbal._snapshots.responses import Responses, require_finite
 from lrbal._snapshots.row_blocks import Blocks, by_row_blocks
 from lrbal._storage.archive import Rows
 from lrbal._storage.checkpoint import Checkpoint
+from lrbal._tuning import Pieces
 
 # Chunks of more bytes do not make the products faster, and those of fewer snapshots make them slower.
-_CHUNK_BYTES, _CHUNK_SNAPSHOTS = 2**27, 16
 # Parts of the budget: one for a chunk, and one for the snapshots that are held while the others stream past.
 _CHUNK_PARTS, _HELD_PARTS = 8, 4
-_FEWEST_ROWS = 2048  # in a block of all snapshots; shorter pieces are slow to read
 _WITH_CHUNKS = 1.34  # what is held takes this much more with the two chunks beside it
 
 
@@ -31,7 +30,7 @@ class Stream:
         self.comm = self.states.comm
         self._snapshot_bytes = int(np.diff(self.states.offsets).max()) * self.dtype.itemsize
         self._room = int(memory / self.comm.size // self._snapshot_bytes)  # snapshots that a rank may hold
-        efficient = max(_CHUNK_BYTES // self._snapshot_bytes, _CHUNK_SNAPSHOTS)
+        efficient = max(Pieces.in_force().chunk_bytes // self._snapshot_bytes, Pieces.in_force().chunk_snapshots)
         self.chunk = max(1, min(self._room // _CHUNK_PARTS, efficient))
         self.held = max(1, self._room // _HELD_PARTS)
         self.chunk_bytes = self.chunk * self._snapshot_bytes
@@ -47,7 +46,7 @@ class Stream:
     def require_room(self, snapshots: int) -> None:
         if snapshots + 2 * self.chunk > self._room:
             needed = gigabytes((_WITH_CHUNKS * snapshots + 2) * self._snapshot_bytes * self.comm.size)
-            raise InputError(f"the memory budget cannot be met: this needs {needed}. Raise --memory, or lower --rank.")
+            raise InputError(f"the memory budget cannot be met: this needs {needed}. Raise `memory`, or lower `rank`.")
 
     def chunks(
         self, runs: Sequence[Run], start: int = 0, stop: int | None = None
@@ -141,7 +140,7 @@ class Stream:
         total, width = coefficients[0].shape
         rows = self.chunk_bytes // (total * self.dtype.itemsize)
         may = self.checkpoint.folder is None and all(run.in_blocks for run in runs)
-        return may and width > self.chunk and rows >= _FEWEST_ROWS
+        return may and width > self.chunk and rows >= Pieces.in_force().block_rows
 
     def _combine_by_rows(self, runs: Sequence[Run], coefficients: Array, result: Array) -> None:
         def multiply(blocks: Blocks) -> None:

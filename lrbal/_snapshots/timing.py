@@ -34,7 +34,7 @@ def times_of(
         _compare_with_files(runs, step)
         return step * np.arange(count), step
     if times is None or step is not None or dt is not None:
-        raise InputError("give either the time between snapshots (--step H), or all their times (--times FILE).")
+        raise InputError("give either the time between snapshots (`step=H`), or all their times (`times=FILE`).")
     times = as_numbers("times", times).ravel()
     if len(times) != count or not _rise(times):
         raise InputError(f"there are {len(times)} times for {count} snapshots; give one for each, rising.")
@@ -54,10 +54,10 @@ def _from_files(runs: list[Timed], count: int) -> tuple[Array, float | None]:
     known = [(run, own) for run, own in runs if own is not None]
     longest = next(((run, own) for run, own in known if run.count == count), None)
     if longest is None:
-        raise InputError("give either the time between snapshots (--step H), or all their times (--times FILE).")
+        raise InputError("give either the time between snapshots (`step=H`), or all their times (`times=FILE`).")
     for run, own in known:
         if not _rise(own):
-            raise InputError(f"the times in {run.name} do not rise; give --step H, or --times FILE.")
+            raise InputError(f"the times in {run.name} do not rise; give `step=H`, or `times=FILE`.")
     reference, times = longest
     for run, own in known:
         differences = abs(own - own[0] - (times - times[0])[: len(own)])

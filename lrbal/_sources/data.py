@@ -17,7 +17,7 @@ class Data(Source):
         refuse_band(settings)
         if settings.method not in ("auto", "snapshots"):
             raise InputError(
-                f"the {settings.method} method needs matrices, but these are snapshots; leave out --method."
+                f"the {settings.method} method needs matrices, but these are snapshots; leave out `method`."
             )
         return self._reduce(order, settings)
 
@@ -43,5 +43,5 @@ class Earlier(Source):
             if count and readings.layout.size != self._plant.states.size:
                 raise InputError(
                     "this closed loop was not designed with the states as candidates; give the system itself, with "
-                    "--closed-loop and --candidates states."
+                    "`closed_loop=True` and `candidates='states'`."
                 )

@@ -49,7 +49,7 @@ class Vibrating(Matrices):
         if not (structure.damping_ratio or structure.shift or self.model.comm.any(structure.D.matrix.count_nonzero())):
             raise InputError(
                 "the structure has no damping, so its eigenvalues are on the imaginary axis, and the gramians do not "
-                "exist. Give --damping-ratio Z, --rayleigh ALPHA,BETA or a matrix D, or use --shift."
+                "exist. Give `damping_ratio=Z`, `rayleigh=(ALPHA, BETA)` or a matrix D, or use `System.shifted`."
             )
         modes = projected(self.model, order, settings, _all_hsvs)
         if modes is None:

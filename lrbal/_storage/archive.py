@@ -16,6 +16,7 @@ from lrbal._base import Array, InputError
 from lrbal._parallel import tall
 from lrbal._parallel.comm import Comm
 from lrbal._parallel.layout import Layout
+from lrbal._tuning import Waits
 
 if TYPE_CHECKING:
     import h5py
@@ -24,7 +25,6 @@ FORMAT_VERSION = 1  # of results
 CHECKPOINT_VERSION = 2
 VERSION_NAME = "lrbal_format_version"  # of the variable that holds the version in MATLAB's and VTK's files
 _VERSIONS = {"result": FORMAT_VERSION, "checkpoint": CHECKPOINT_VERSION}
-_NETWORK_SECONDS = 3.0
 
 
 class Rows(NamedTuple):
@@ -39,33 +39,33 @@ def prepare_folder(folder: Path, comm: Comm) -> None:
 
     def mark() -> str:
         folder.mkdir(parents=True, exist_ok=True)
-        descriptor, name = tempfile.mkstemp(prefix=".probe-", dir=folder)
+        descriptor, name = tempfile.mkstemp(prefix=".trial-", dir=folder)
         os.close(descriptor)
         return Path(name).name
 
     try:
-        probe = folder / comm.decide(mark)
+        trial = folder / comm.decide(mark)
         try:
-            unseen = comm.allgather(not _appears(probe))
+            unseen = comm.allgather(not _appears(trial))
             if any(unseen):
                 raise InputError(
                     f"rank {unseen.index(True)} does not see the folder {folder} that rank 0 sees; choose one on a "
                     "file system that all nodes share, by its absolute path."
                 )
-            with comm.together(), open(probe, "r+b") as file:
+            with comm.together(), open(trial, "r+b") as file:
                 file.write(b"\0")
         finally:
             if comm.rank == 0:
-                probe.unlink()
+                trial.unlink()
     except OSError as error:
         raise InputError(f"cannot write to {folder} ({error.strerror}); choose another folder.") from None
 
 
 def _appears(path: Path) -> bool:
     """A network file system may take a moment to show a new file on other nodes."""
-    deadline = time.monotonic() + _NETWORK_SECONDS
+    deadline = time.monotonic() + Waits.in_force().for_the_network
     while not path.exists() and time.monotonic() < deadline:
-        time.sleep(_NETWORK_SECONDS / 30)
+        time.sleep(Waits.in_force().for_the_network / 30)
     return path.exists()
 
 

@@ -15,11 +15,9 @@ from lrbal._base import FilePath, InputError, log
 from lrbal._parallel.comm import Comm
 from lrbal._storage import archive
 from lrbal._storage.identity import Identity
+from lrbal._tuning import Saving
 
 State = tuple[dict[str, Any], dict[str, Any]]  # facts and arrays, as `archive.write` takes them
-
-# Seconds of work for each second of saving, and the least time between saves.
-_WORK_PER_SAVE, _SHORTEST_INTERVAL = 20, 0.25
 
 
 class Interrupted(KeyboardInterrupt):
@@ -36,7 +34,7 @@ class Checkpoint:
     def __init__(self, folder: FilePath | None, comm: Comm, identity: Callable[[], Identity] = Identity) -> None:
         self.folder, self.comm = None if folder is None else Path(folder), comm
         self._signal, self._prefix = 0, "stage"
-        self._due = time.monotonic() + _SHORTEST_INTERVAL
+        self._due = time.monotonic() + Saving.in_force().least_seconds
         if self.folder is not None:
             archive.prepare_folder(self.folder, comm)
             self._identity = identity()
@@ -76,10 +74,10 @@ class Checkpoint:
 
     def save(self, stage: str, facts: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
         if self.folder is not None:
-            start = time.monotonic()
+            start, saving = time.monotonic(), Saving.in_force()
             facts = {**facts, **self._identity.facts}
             archive.write(self.folder / f"{self._prefix}-{stage}.h5", "checkpoint", self.comm, facts, arrays)
-            self._due = time.monotonic() + max(_SHORTEST_INTERVAL, _WORK_PER_SAVE * (time.monotonic() - start))
+            self._due = time.monotonic() + max(saving.least_seconds, saving.work_per_save * (time.monotonic() - start))
 
     @contextmanager
     def catching_signals(self) -> Iterator[None]:

@@ -56,7 +56,7 @@ class SecondOrder(Model):
 
     def discrete(self, dt: float) -> Model:
         if self.structure.needs_modes:
-            raise InputError("a second-order model is continuous in time; leave out --dt.")
+            raise InputError("a second-order model is continuous in time; leave out `dt`.")
         return self.plain().discrete(dt)
 
     def located(self, coords: Array) -> Model:
@@ -96,7 +96,9 @@ def second_order_model(
     require_choice("measure", measure, MEASURES)
     dampings = {"D": matrices["D"], "a damping ratio": damping_ratio, "Rayleigh's coefficients": rayleigh}
     if len(given := [name for name, value in dampings.items() if value is not None]) > 1:
-        raise InputError(f"{' and '.join(given)} are both given; choose one. --names D= leaves out a file's D.")
+        raise InputError(
+            f"{' and '.join(given)} are both given; choose one. `names={{'D': ''}}` leaves out a file's D."
+        )
     freedoms = convert.state_layout(matrices["K"], comm)
     M, K = (_with_entries(name, matrices[name], freedoms) for name in "MK")
     if matrices["D"] is not None:
@@ -147,5 +149,5 @@ def _port(name: str, value: "Matrix | None", structure: Structure) -> Operator |
     if not structure.M.comm.all(spans_both):
         return structure.port(convert.port(name, value, structure.M.rows, adjoint), adjoint)
     if adjoint and structure.measure != "displacement":
-        raise InputError("C has columns for both q and q', which says what it reads; leave out --measure.")
+        raise InputError("C has columns for both q and q', which says what it reads; leave out `measure`.")
     return convert.port(name, value, structure.states, adjoint)

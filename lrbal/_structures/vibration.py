@@ -68,7 +68,7 @@ def projected(model: SecondOrder, order: Order, settings: Settings, hsv_of: HsvO
         if not structure.needs_modes:
             return None
         raise InputError(
-            f"a damping ratio or an acceleration is defined through the modes, but {reason}. Give D or --rayleigh, "
+            f"a damping ratio or an acceleration is defined through the modes, but {reason}. Give D or `rayleigh`, "
             "and measure the displacement or the velocity."
         ) from None
 
@@ -162,7 +162,7 @@ class _ShapeSearch:
                 return self._finished(shapes, reliable)
             size, before = int(_GROWTH * len(shapes.masses)), hsv
         if self._structure.needs_modes:
-            raise ConvergenceError(f"the HSVs have not settled with {_MOST_SHAPES} mode shapes; lower --rank.")
+            raise ConvergenceError(f"the HSVs have not settled with {_MOST_SHAPES} mode shapes; lower `rank`.")
         raise _Unsuited
 
     def _reliable(self, step: OnShapes, shapes: Shapes, hsv: Array, before: Array) -> int:

@@ -9,6 +9,7 @@ from support import WORLD, close, convection, dense_hsv, same_hsv, whole
 import lrbal
 from lrbal._backends import refinement
 from lrbal._facade import record_of
+from lrbal._tuning import Waits
 
 pytestmark = pytest.mark.ranks
 
@@ -118,8 +119,8 @@ def test_a_factorisation_that_drops_entries_is_refined(PETSc, built_with, monkey
     assert calls
 
 
-def test_only_lrbals_own_choice_of_solver_gets_advice(PETSc, monkeypatch):
-    monkeypatch.setattr("lrbal._backends.solver_choice._SLOW_SECONDS", 0)
+def test_only_lrbals_own_choice_of_solver_gets_advice(PETSc, tune):
+    tune(Waits(before_advice=0))
     model = record_of(lrbal.System(*convection()[:3]))
     assert "factorisation" in model.pencil("petsc").choice.advice
     PETSc.Options()["lrbal_ksp_type"] = "gmres"

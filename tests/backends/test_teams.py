@@ -11,22 +11,22 @@ import scipy.sparse as sp
 from support import WORLD, close, convection, dense, dense_hsv, same_hsv, whole
 
 import lrbal
-from lrbal._backends import banded, scipy_backend, teams
+from lrbal._backends import scipy_backend, teams
 from lrbal._backends.factor import Singular
 from lrbal._backends.pencil import Pencil
 from lrbal._facade import record_of
 from lrbal._methods import opened
 from lrbal._model.condensation import Condensation
-from lrbal._parallel import comm, machine
+from lrbal._parallel import machine
 from lrbal._settings import Settings
+from lrbal._tuning import Waits, WorthAThread
 
 
 @pytest.fixture
-def threads(monkeypatch):
+def threads(monkeypatch, tune):
     """Two of them on any machine, and for the smallest systems."""
     monkeypatch.setattr(machine, "threads", lambda _: 2)
-    for module in (banded, teams):
-        monkeypatch.setattr(module, "_WORTH_A_THREAD", 0)
+    tune(WorthAThread(factor_bytes=0, banded_rows=0))
 
 
 @pytest.fixture
@@ -95,7 +95,7 @@ def test_banded_solves_on_threads(width, shift, threads, backend):
 if WORLD.size % 2 == 0:
 
     @pytest.mark.ranks
-    def test_a_team_that_fails_waits_for_a_slow_one(monkeypatch):
+    def test_a_team_that_fails_waits_for_a_slow_one(monkeypatch, tune):
         factor = Pencil.factor
 
         def uneven(self, shift):
@@ -104,7 +104,7 @@ if WORLD.size % 2 == 0:
             time.sleep(2.5)
             return factor(self, shift)
 
-        monkeypatch.setattr(comm, "_PATIENCE_SECONDS", 2.0)
+        tune(Waits(for_other_ranks=2.0))
         monkeypatch.setattr(Pencil, "factor", uneven)
         with opened(Condensation(record_of(lrbal.System(convection()[0]))), Settings(backend="petsc")) as ready:
             dynamics = ready.dynamics

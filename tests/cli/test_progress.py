@@ -7,8 +7,8 @@ import pytest
 from support import run
 
 import lrbal
-from lrbal import _progress
 from lrbal._cli import arguments, main
+from lrbal._tuning import Waits
 
 REDUCE = ["reduce", "ginzburg-landau:n=600", "--rank", "2"]
 
@@ -19,10 +19,8 @@ class Terminal(io.StringIO):
 
 
 @pytest.fixture
-def at_once(monkeypatch):
-    monkeypatch.setattr(_progress, "_DELAY_SECONDS", 0)
-    monkeypatch.setattr(_progress, "_REDRAW_SECONDS", 0)
-    monkeypatch.setattr(main, "_LEAST_PAUSE_SECONDS", 0)
+def at_once(tune):
+    tune(Waits(before_the_bar=0, between_redraws=0, between_lines=0))
 
 
 def shown_by(work, stream, monkeypatch):

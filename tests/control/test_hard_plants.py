@@ -83,7 +83,7 @@ def test_refinement_starts_from_pivots_that_cannot_stabilise():
     system = lrbal.System(rod(15, 0.2))
     with pytest.warns(lrbal.AccuracyWarning) as caught:
         assert lrbal.place(system, 1, 1, rank=1, closed_loop=True).h2 == np.inf
-    assert any("--refine" in str(warning.message) for warning in caught)
+    assert any("refine=True" in str(warning.message) for warning in caught)
     assert lrbal.place(system, 1, 1, rank=1, closed_loop=True, refine=True).h2 < np.inf
 
 

@@ -33,5 +33,5 @@ def test_a_small_circulation_is_not_taken_for_symmetric(first):
 
 
 def test_no_convergence_raises():
-    with pytest.raises(lrbal.ConvergenceError, match="--max-steps"):
+    with pytest.raises(lrbal.ConvergenceError, match="max_steps"):
         lrbal.balance(lrbal.System(*convection()[:3]), 3, method="adi", max_steps=2)

@@ -11,8 +11,8 @@ from lrbal._facade import record_of
 from lrbal._gramians.adi.driver import drive
 from lrbal._gramians.adi.iteration import Terms
 from lrbal._gramians.adi.job import Job, Status
-from lrbal._gramians.adi.probe import white_noise
 from lrbal._gramians.adi.watch import Patience
+from lrbal._gramians.adi.witness import white_noise
 from lrbal._methods import opened
 from lrbal._model.condensation import Condensation
 from lrbal._settings import Settings
@@ -23,7 +23,7 @@ N = 40
 ROD = sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(N, N)) * (N + 1) ** 2
 
 
-def probing(dynamics, _stored):
+def witnessing(dynamics, _stored):
     return Job([], white_noise(dynamics))
 
 
@@ -33,9 +33,9 @@ def with_a_growing_mode():
 
 def test_it_starts_again_without_an_unstable_mode_and_leaves_the_given_dynamics_alone():
     with with_a_growing_mode() as ready:
-        outcome = drive(probing, ready.dynamics, Terms("test", 500))
+        outcome = drive(witnessing, ready.dynamics, Terms("test", 500))
         deflated, job = outcome.result()
-        assert outcome.status is Status.CONVERGED and job.probe.is_small
+        assert outcome.status is Status.CONVERGED and job.witness.is_small
         assert deflated.certified and deflated.unstable.eigenvalues == pytest.approx([7])
         assert not ready.dynamics.certified and not ready.dynamics.unstable
 
@@ -46,14 +46,14 @@ def test_it_starts_again_without_an_unstable_mode_and_leaves_the_given_dynamics_
 )
 def test_a_run_that_has_not_converged_gives_no_result(terms, status):
     with with_a_growing_mode() as ready:
-        outcome = drive(probing, ready.dynamics, terms)
+        outcome = drive(witnessing, ready.dynamics, terms)
         assert outcome.status is status
         with pytest.raises(lrbal.ConvergenceError, match="did not converge"):
             outcome.result()
 
 
 def with_a_slow_state(missed):
-    """Nothing drives or reads the unstable modes, so the probe never decays. The last stable state has variance ½."""
+    """Nothing drives or reads the unstable modes, so the witness never decays. The last stable state has variance ½."""
     stable = sp.block_diag([ROD, [[-1e-8]]])
     B = np.r_[np.random.default_rng(0).standard_normal(N), 1e-4]
     A = sp.block_diag([stable, missed])
@@ -63,7 +63,7 @@ def with_a_slow_state(missed):
 
 @pytest.mark.parametrize("method", ["matrix-free", "snapshots"])
 @pytest.mark.parametrize("missed", [[[300.0]], [[1.0, 5.0], [-5.0, 1.0]]], ids=["real", "pair"])
-def test_a_slow_state_keeps_its_uncertainty_where_the_probe_is_given_up(missed, method):
+def test_a_slow_state_keeps_its_uncertainty_where_the_witness_is_given_up(missed, method):
     system, P = with_a_slow_state(missed)
     found = lrbal.evaluate(system, [20], noise=0.01, method=method, assume_stable=True)
     expected = np.sqrt(np.diag(P) - P[20] ** 2 / (P[20, 20] + 0.01**2))

@@ -28,7 +28,7 @@ def test_names_vectors_and_integer_types(folder):
 def test_a_heat_model_with_mass_and_stiffness(folder):
     A, B, C, E = convection(mass=True)
     on_root(lambda: scipy.io.savemat(folder / "fem.mat", {"K": -A, "M": E, "B": B, "C": C}))
-    with pytest.warns(lrbal.AccuracyWarning, match="A=-K,E=M"):
+    with pytest.warns(lrbal.AccuracyWarning, match="'A': '-K', 'E': 'M'"):
         assert lrbal.load(folder / "fem.mat").n == 240
     assert_is(lrbal.load(folder / "fem.mat", names={"A": "-K", "E": "M"}), A, B, C, E)
 

@@ -137,7 +137,7 @@ def test_the_command_line_and_what_is_refused(folder):
     on_root(lambda: scipy.io.savemat(folder / "rod.mat", {"M": M, "K": sp.triu(K), "B": B, "C": C}))
     facts = run_json("reduce", folder / "rod.mat", "--rank", 2, "--rayleigh", "0.1,0.01", "--measure", "velocity")
     same_hsv(np.array(facts["hsv"]), dense_hsv(*by_modes(M, K, B, C, lambda w: 0.1 + 0.01 * w**2, "velocity")[:3]), 2)
-    with pytest.raises(lrbal.InputError, match="--damping-ratio"):
+    with pytest.raises(lrbal.InputError, match="damping_ratio"):
         lrbal.balance(lrbal.System.second_order(M, K), 2)
     with pytest.raises(lrbal.InputError, match="choose one"):
         lrbal.System.second_order(M, K, M, damping_ratio=0.1)

@@ -74,7 +74,7 @@ def test_unstable_discrete_system(method):
 def test_an_eigenvalue_on_the_axis_points_to_shift(block, method):
     A = sp.block_diag([convection()[0], block])
     system = lrbal.System(A, np.ones(A.shape[0]), np.ones(A.shape[0]))
-    with pytest.raises(lrbal.InputError, match="imaginary axis.*--shift"):
+    with pytest.raises(lrbal.InputError, match="imaginary axis.*System.shifted"):
         lrbal.balance(system, 3, method=method)
     assert not len(lrbal.balance(system.shifted(0.1), 3, method=method).unstable)
 

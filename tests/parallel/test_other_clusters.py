@@ -17,18 +17,19 @@ from lrbal._methods import opened
 from lrbal._model.condensation import Condensation
 from lrbal._parallel.layout import Layout
 from lrbal._settings import Settings
-from lrbal._storage import archive, checkpoint
+from lrbal._storage import checkpoint
+from lrbal._tuning import Waits
 
 pytestmark = pytest.mark.ranks
 
 
 @pytest.mark.plain
 @pytest.mark.skipif(WORLD.size == 1, reason="one rank sees its own folder")
-def test_a_folder_that_not_all_ranks_see_is_found_before_the_work(tmp_path, monkeypatch):
+def test_a_folder_that_not_all_ranks_see_is_found_before_the_work(tmp_path, monkeypatch, tune):
     own = tmp_path / str(WORLD.rank)
     own.mkdir()
     monkeypatch.chdir(own)
-    monkeypatch.setattr(archive, "_NETWORK_SECONDS", 0.1)
+    tune(Waits(for_the_network=0.1))
     monkeypatch.setattr(lrbal._methods, "gramians", lambda *_: pytest.fail("the work was begun"))
     with pytest.raises(lrbal.InputError, match="rank 1 does not see the folder"):
         lrbal.balance(lrbal.models.random(), 2, checkpoint="saved")

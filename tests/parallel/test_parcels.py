@@ -7,6 +7,7 @@ from support import WORLD
 
 from lrbal._parallel import parcels
 from lrbal._parallel.layout import Layout
+from lrbal._tuning import Pieces
 
 pytestmark = [pytest.mark.ranks, pytest.mark.plain, pytest.mark.real3]
 
@@ -22,8 +23,8 @@ def assert_from(value, rank):
     assert value[0].flags.writeable
 
 
-def test_every_exchange_goes_in_pieces(monkeypatch):
-    monkeypatch.setattr(parcels, "_PIECE_BYTES", 10_001)
+def test_every_exchange_goes_in_pieces(tune):
+    tune(Pieces(message_bytes=10_001))
     own = value_of(WORLD.rank)
     assert_from(WORLD.broadcast(own), 0)
     assert_from(WORLD.scatter([value_of(k) for k in range(WORLD.size)] if WORLD.rank == 0 else None), WORLD.rank)

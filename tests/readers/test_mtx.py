@@ -10,6 +10,7 @@ from support import assert_is
 
 import lrbal
 from lrbal._io import formats
+from lrbal._tuning import Pieces
 
 pytestmark = pytest.mark.plain
 
@@ -47,8 +48,8 @@ def test_matrix_market_as_people_write_it(content, expected, tmp_path):
 
 
 @pytest.mark.parametrize(("encoding", "newline"), [("utf-8", "\n"), ("utf-16", "\r\n"), ("cp1252", "\r")])
-def test_a_file_of_many_blocks(encoding, newline, tmp_path, monkeypatch):
-    monkeypatch.setattr("lrbal._io.text._BLOCK_LENGTH", 200)
+def test_a_file_of_many_blocks(encoding, newline, tmp_path, tune):
+    tune(Pieces(text_characters=200))
     M = sp.random_array((30, 30), density=0.3, rng=0)
     scipy.io.mmwrite(tmp_path / "M.mtx", M, comment="µ", precision=17)
     (tmp_path / "M.mtx").write_text((tmp_path / "M.mtx").read_text("utf-8"), encoding, newline=newline)

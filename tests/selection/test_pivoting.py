@@ -11,6 +11,7 @@ import lrbal
 from lrbal._parallel import machine
 from lrbal._parallel.layout import Layout
 from lrbal._selection import pivoting
+from lrbal._tuning import WorthAThread
 
 pytestmark = [pytest.mark.ranks, pytest.mark.plain, pytest.mark.real3]
 
@@ -47,9 +48,9 @@ def test_a_spike_inside_a_smooth_block_is_found():
 
 
 @pytest.mark.parametrize(("smooth", "width", "order"), [(0, 1, "C"), (1, 1, "C"), (0, 2, "F"), (1, 2, "F")])
-def test_threads_pick_as_a_plain_loop_does(smooth, width, order, monkeypatch):
+def test_threads_pick_as_a_plain_loop_does(smooth, width, order, monkeypatch, tune):
     monkeypatch.setattr(machine, "threads", lambda _: 3)
-    monkeypatch.setattr(pivoting, "_SHARE", 1)
+    tune(WorthAThread(pivot_blocks=1))
     rng, layout = np.random.default_rng(0), Layout.even(9000, WORLD)
     x, part = np.linspace(0, 1, 9000)[:, None, None], np.arange(width)[:, None]
     X = np.exp(2j * np.arange(20) * (x**1.1 + part)) / (1 + x) if smooth else rng.standard_normal((9000, width, 20))

@@ -8,7 +8,8 @@ from support import close, dense_hsv, on_root, run, run_json, same_hsv, whole
 
 import lrbal
 from lrbal._parallel import machine
-from lrbal._snapshots import row_blocks, stream
+from lrbal._snapshots import stream
+from lrbal._tuning import Pieces
 
 pytestmark = [pytest.mark.ranks, pytest.mark.real3, pytest.mark.filterwarnings("error::lrbal.AccuracyWarning")]
 
@@ -102,8 +103,8 @@ def samples(count, is_complex=False):
 @pytest.mark.parametrize("count", [30, 400])
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("weighted", ["no", "cells", "matrix"])
-def test_samples_match_a_dense_svd(count, is_complex, weighted, monkeypatch):
-    monkeypatch.setattr(row_blocks, "_BLOCK_BYTES", 4000)
+def test_samples_match_a_dense_svd(count, is_complex, weighted, tune):
+    tune(Pieces(block_bytes=4000))
     X = samples(count, is_complex)
     M = np.diag(np.linspace(1, 3, 90)) if weighted != "no" else np.eye(90)
     M += 0.2 * (np.eye(90, k=1) + np.eye(90, k=-1)) * (weighted == "matrix")
@@ -135,12 +136,10 @@ def test_samples_on_the_command_line(folder):
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
-def test_threads_share_the_rows_of_long_snapshots(is_complex, monkeypatch):
+def test_threads_share_the_rows_of_long_snapshots(is_complex, monkeypatch, tune):
     """As if the snapshots were so long that only a few make a chunk."""
     monkeypatch.setattr(machine, "threads", lambda neighbours: 3)
-    for name in ("_CHUNK_BYTES", "_FEWEST_ROWS"):
-        monkeypatch.setattr(stream, name, 1)
-    monkeypatch.setattr(stream, "_CHUNK_SNAPSHOTS", 2)
+    tune(Pieces(chunk_bytes=1, chunk_snapshots=2, block_rows=1))
     monkeypatch.delattr(stream.Stream, "sweep")  # the pass in chunks of time
     X = samples(30, is_complex)
     found = lrbal.balance(lrbal.Samples([X[:7], X[7:]]), 4)

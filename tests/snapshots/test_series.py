@@ -132,7 +132,7 @@ def test_a_parallel_vtu_counts_each_cell_once(folder):
 def test_fields_are_joined_and_a_vector_is_one_probe(folder):
     U, T = response(24, 3) * [1, 1, 0], response(15, seed=1)
     on_root(lambda: write_vtk(folder / "run", ".vtu", {"U": U}, {"T": T}))
-    with pytest.raises(lrbal.InputError, match="--fields. It has: .*T.*U"):
+    with pytest.raises(lrbal.InputError, match="`fields`. It has: .*T.*U"):
         lrbal.Snapshots(folder / "run")
     with pytest.warns(lrbal.AccuracyWarning, match="their units decide"):
         lrbal.Snapshots(folder / "run", fields=["U", "T"])
@@ -345,7 +345,7 @@ def test_datasets_of_one_file(folder):
             file["flow/u"].attrs["units"] = file["flow/v"].attrs["units"] = "m/s"
 
     on_root(write)
-    with pytest.warns(lrbal.AccuracyWarning, match="run.h5 .* --fields flow.u,flow.v"):
+    with pytest.warns(lrbal.AccuracyWarning, match=r"run.h5 .* `fields=\['flow.u', 'flow.v'\]`"):
         lrbal.Snapshots([f"{folder}/run.h5:flow/u", f"{folder}/run.h5:flow/v"])
     for path in ("run.h5", "run.h5:flow"):
         assert_same(lrbal.Snapshots(folder / path, fields=["v", "u"]), np.hstack([v, u]))

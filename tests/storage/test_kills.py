@@ -50,7 +50,7 @@ def test_kills_at_random_moments_lose_nothing(kind, kills, mpi, tmp_path):
     arguments = ["place", *job(kind, tmp_path), "--rank", 3, "--candidates", "states"]
     expected, rng = run_json(*arguments), np.random.default_rng(0)
     # Saving at every step puts many of the kills in the middle of a save.
-    eager = "import sys; from lrbal._storage import checkpoint as c; c._SHORTEST_INTERVAL = c._WORK_PER_SAVE = 0"
+    eager = "import sys; from lrbal._tuning import Saving; Saving(work_per_save=0, least_seconds=0).__enter__()"
     command = ["-c", f"{eager}; {MAIN}"]
     arguments += ["--json", "--checkpoint", tmp_path / "saved"]
     while kills:

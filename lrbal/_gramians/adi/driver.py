@@ -1,4 +1,4 @@
-"""The one way to run ADI. It owns the restarts, the probe's fate and the checkpoints. Everything is collective."""
+"""The one way to run ADI. It owns the restarts, the witness's fate and the checkpoints. Everything is collective."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from lrbal._gramians.adi.iteration import Iteration, Terms
 from lrbal._gramians.adi.job import Job, Status
 from lrbal._gramians.adi.residual import Residual
 from lrbal._gramians.adi.shift_rule import ShiftRule
-from lrbal._gramians.saving import deflated_as_stored, stored_right_side, stored_unstable_modes
+from lrbal._gramians.saving import WITNESS_NAME, deflated_as_stored, stored_right_side, stored_unstable_modes
 from lrbal._gramians.task import OutOfSteps, Unsettled
 from lrbal._model.dynamics import Dynamics
 from lrbal._storage.archive import Archive
@@ -34,11 +34,12 @@ class Outcome(Generic[J]):
         """The dynamics without their unstable modes, and the finished job."""
         if self.status is Status.CONVERGED:
             return self._dynamics, self._job
-        residuals = filter(None, [*self._job.residuals, self._job.probe])
+        residuals = filter(None, [*self._job.residuals, self._job.witness])
         message = (
             f"ADI did not converge: after {self.steps} steps a residual is "
             f"{max(residual.excess for residual in residuals):.1e} times its goal. The system may be barely "
-            "damped, or unstable. Raise --max-steps, damp it with --shift, or use --method dense if it is small."
+            "damped, or unstable. Raise `max_steps`, damp it with `System.shifted`, "
+            "or use `method='dense'` if it is small."
         )
         if self.status is Status.OUT_OF_STEPS:
             raise OutOfSteps(message)
@@ -71,10 +72,10 @@ def drive(
         job = start(dynamics, None)
 
 
-def shrink(residuals: list[Residual], dynamics: Dynamics, terms: Terms, probe: Residual | None = None) -> None:
+def shrink(residuals: list[Residual], dynamics: Dynamics, terms: Terms, witness: Residual | None = None) -> None:
     """For residuals whose sinks cannot start again, which certified dynamics never ask for. Raises if it fails."""
     assert dynamics.certified
-    drive(lambda *_: Job(residuals, probe), dynamics, terms).result()
+    drive(lambda *_: Job(residuals, witness), dynamics, terms).result()
 
 
 def _converge(dynamics: Dynamics, job: J, terms: Terms, checkpoint: Checkpoint, stage: str) -> Outcome[J]:
@@ -93,14 +94,14 @@ def _converge(dynamics: Dynamics, job: J, terms: Terms, checkpoint: Checkpoint, 
         except (FoundUnstable, Unsettled):  # others may not have reached every rank, and close the pencil
             rule.close()
             raise
-        if status is Status.PROBE_GIVEN_UP:
-            job.probe = None
+        if status is Status.WITNESS_GIVEN_UP:
+            job.witness = None
             for residual in job.residuals:
-                residual.do_without_probe()
+                residual.do_without_witness()
             continue
         rule.close()  # which makes room for the review
         if status is Status.CONVERGED:
-            dynamics = dynamics.proved() if job.probe else dynamics
+            dynamics = dynamics.proved() if job.witness else dynamics
             hunt = Hunt(dynamics)
             status = job.review(len(rule.used), terms.relaxes and dynamics.pencil.iterates)
         if status is Status.CONVERGED and checkpoint.folder:
@@ -111,6 +112,6 @@ def _converge(dynamics: Dynamics, job: J, terms: Terms, checkpoint: Checkpoint, 
 
 def _state(dynamics: Dynamics, job: Job) -> State:
     facts, arrays = job.state()
-    if probe := job.separate_probe:
-        arrays["probe"] = stored_right_side(dynamics, probe.R, False)
+    if witness := job.separate_witness:
+        arrays[WITNESS_NAME] = stored_right_side(dynamics, witness.R, False)
     return facts, stored_unstable_modes(dynamics) | arrays

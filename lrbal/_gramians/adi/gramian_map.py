@@ -12,16 +12,16 @@ from lrbal._base import Array
 from lrbal._gramians.adi.driver import drive
 from lrbal._gramians.adi.iteration import Terms
 from lrbal._gramians.adi.job import Job
-from lrbal._gramians.adi.probe import white_noise
 from lrbal._gramians.adi.residual import Residual
-from lrbal._gramians.adi.step import Steps
+from lrbal._gramians.adi.step import FactoredSteps
+from lrbal._gramians.adi.witness import white_noise
 from lrbal._model.dynamics import Dynamics
 from lrbal._model.forcing import Forcing
 from lrbal._parallel import machine, tall
 from lrbal._settings import Settings
 
 _LEFT_OF_A_MODE = 1e-2  # by all steps together; its variance then lacks the square of this
-_GOAL_ALONE = 1e-9  # of the noise through B, without a probe
+_GOAL_ALONE = 1e-9  # of the noise through B, without a witness
 _FACTORS_SHARE, _ITERATES_SHARE = 0.4, 0.3  # of the memory budget
 
 
@@ -32,7 +32,7 @@ class GramianMap:
         dynamics, self._shifts = _damping_shifts(dynamics, forcing, settings.max_steps)
         self._dynamics, self._forcing = dynamics, forcing
         budget = settings.budget(dynamics.comm)
-        self._steps = Steps(dynamics, _FACTORS_SHARE * budget)
+        self._steps = FactoredSteps(dynamics, _FACTORS_SHARE * budget)
         iterate_bytes = 2 * len(self._shifts) * dynamics.layout.size * np.dtype(complex).itemsize
         self._batch = max(int(_ITERATES_SHARE * budget / iterate_bytes), 1)
 

@@ -41,22 +41,22 @@ class Iteration:
     @machine.one_thread()
     def run(self, hunt: Hunt, after_step: Callable[[], None]) -> Status:
         """Until every residual is small. Raises FoundUnstable."""
-        job, rule, probe = self._job, self._rule, self._job.separate_probe
-        residuals = [*job.residuals, probe] if probe else job.residuals
-        optional_probe = probe if self._dynamics.assumed_stable else None
+        job, rule, witness = self._job, self._rule, self._job.separate_witness
+        residuals = [*job.residuals, witness] if witness else job.residuals
+        optional_witness = witness if self._dynamics.assumed_stable else None
         watch = Watch(self._terms.patience, rule.regions, self.steps)
         while steering := _not_small(residuals):
             watch.see(steering, rule.regions)
-            if optional_probe and watch.gives_up_on(optional_probe, steering, self.steps):
-                return Status.PROBE_GIVEN_UP
+            if optional_witness and watch.gives_up_on(optional_witness, steering, self.steps):
+                return Status.WITNESS_GIVEN_UP
             if watch.has_stalled:
                 return Status.STALLED
             if self.steps >= self._terms.max_steps:
                 return Status.OUT_OF_STEPS
-            following = residuals if job.probe in steering else steering
+            following = residuals if job.witness in steering else steering
             for step in rule.steps(steering, _columns(following), watch, hunt):
                 # A sweep is finished for all: its last shifts serve slow modes that the norm hardly shows.
-                all_follow = rule.sweeps or (job.probe and not job.probe.is_small)
+                all_follow = rule.sweeps or (job.witness and not job.witness.is_small)
                 self._advance(residuals if all_follow else _not_small(residuals), step, hunt)
                 self._report(residuals)
                 after_step()
@@ -74,7 +74,9 @@ class Iteration:
         except Singular:  # multigrid notices only in a solve that minus its shift is an eigenvalue
             shift = step.shifts[0]
             hunt.examine(complex(-shift))
-            raise Unsettled(f"A + pE is singular at p = {shift:.3g}; move the spectrum with --shift.") from None
+            raise Unsettled(
+                f"A + pE is singular at p = {shift:.3g}; move the spectrum with `System.shifted`."
+            ) from None
 
     def _advance_together(self, group: list[Residual], step: Step) -> None:
         terms, blocks = self._terms, [residual.R for residual in group]

@@ -9,7 +9,7 @@ from lrbal._storage.checkpoint import State
 class Status(Enum):
     CONVERGED = auto()
     # The driver deals with these three itself.
-    PROBE_GIVEN_UP = auto()  # it goes on without, to the residuals' goals for that case
+    WITNESS_GIVEN_UP = auto()  # it goes on without, to the residuals' goals for that case
     GOALS_LOWERED = auto()  # it goes on
     TOO_ROUGH = auto()  # it starts again, with tighter solves
     # With these there is no result.
@@ -18,15 +18,15 @@ class Status(Enum):
 
 
 class Job:
-    """Residuals to make small. Until the `probe` is small too, they all take every step. It may be one of them."""
+    """Residuals to make small. Until the `witness` is small too, they all take every step. It may be one of them."""
 
-    def __init__(self, residuals: list[Residual], probe: Residual | None = None) -> None:
-        self.residuals, self.probe = residuals, probe
+    def __init__(self, residuals: list[Residual], witness: Residual | None = None) -> None:
+        self.residuals, self.witness = residuals, witness
         self.history: list[float] = []  # the largest residual over its goal, step by step
 
     @property
-    def separate_probe(self) -> Residual | None:
-        return None if self.probe in self.residuals else self.probe
+    def separate_witness(self) -> Residual | None:
+        return None if self.witness in self.residuals else self.witness
 
     def after_step(self) -> None:
         pass
@@ -36,5 +36,5 @@ class Job:
         return Status.CONVERGED
 
     def state(self) -> State:
-        """For a checkpoint, beside the unstable modes and a separate probe."""
+        """For a checkpoint, beside the unstable modes and a separate witness."""
         return {}, {}

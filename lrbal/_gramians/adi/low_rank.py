@@ -9,12 +9,12 @@ from lrbal._base import Array
 from lrbal._gramians.adi.driver import drive
 from lrbal._gramians.adi.iteration import Terms
 from lrbal._gramians.adi.job import Job, Status
-from lrbal._gramians.adi.probe import white_noise
 from lrbal._gramians.adi.residual import Residual
+from lrbal._gramians.adi.witness import white_noise
 from lrbal._gramians.factors import Gramians, Reduction, Solution
 from lrbal._gramians.hsv_errors import ACCURACY, errors_from, residual_error, watched_count, watched_reduction
 from lrbal._gramians.response_check import response_error
-from lrbal._gramians.saving import read_right_side, read_state, stored_right_side, stored_state
+from lrbal._gramians.saving import WITNESS_NAME, read_right_side, read_state, stored_right_side, stored_state
 from lrbal._gramians.task import Task, Unsettled, dense_seconds
 from lrbal._model.dynamics import Dynamics
 from lrbal._pair import SIDES, Pair, each_side
@@ -28,7 +28,7 @@ _FIRST_GOAL, _FIRST_SWEEP = 1e-6, 5e-5
 _ALLOWED = ACCURACY / 5  # for each side, as the errors are estimates
 # Compression costs more than it saves until each factor fills this share of the budget, or has many columns.
 _FACTOR_SHARE, _CAPACITIES = 0.4, (128, 640)
-_GOAL_ALONE = 1e-12  # without a probe
+_GOAL_ALONE = 1e-12  # without a witness
 _FACTORISATIONS_A_CHECK, _CHECKS = 15, (2, 6)  # frequencies of the check, so that it costs under a tenth of the run
 _NAMES = Pair("Z", "L")
 
@@ -66,10 +66,10 @@ class _LowRank(Job):
         capacity = int(np.clip(_FACTOR_SHARE * task.settings.budget(layout.comm) / column_bytes, *_CAPACITIES))
         self.factors = each_side(lambda _: tall.Columns(layout.local, dynamics.dtype, capacity))
         self._rounds = 0
-        # In format 1 the goals were in other units, and the residuals had not always followed the probe.
+        # In format 1 the goals were in other units, and the residuals had not always followed the witness.
         current = stored if stored and stored.version > 1 else None
         residuals = [self._residual(adjoint, stored, current) for adjoint in SIDES]
-        was_given_up = dynamics.assumed_stable and current is not None and "probe" not in current
+        was_given_up = dynamics.assumed_stable and current is not None and WITNESS_NAME not in current
         super().__init__(
             residuals, None if dynamics.spectrum.interval or was_given_up else white_noise(dynamics, stored)
         )
@@ -111,13 +111,13 @@ class _LowRank(Job):
         if self._rounds == rounds.most:
             leading = self.gramians.reduction(min(2 * self.task.wanted(hsv), len(hsv)), self.dynamics).modes
             raise Unsettled(
-                f"ADI made its residuals small, but {failure}. Lower --rank, or try another --method.", leading
+                f"ADI made its residuals small, but {failure}. Lower `rank`, or try another `method`.", leading
             )
         for residual, ratio in zip(self.residuals, excess):
             if ratio > 1:  # errors go as the square of the residual factor
                 residual.aim_lower(np.clip(rounds.undershoot / np.sqrt(ratio), *rounds.strides))
-        if self.probe is not None:  # it sees the parts that the others' units hide
-            self.probe.aim_lower(max(rounds.strides))
+        if self.witness is not None:  # it sees the parts that the others' units hide
+            self.witness.aim_lower(max(rounds.strides))
         return Status.GOALS_LOWERED
 
     def _excess(self, reduction: Reduction, hsv: Array) -> Pair[float]:

@@ -32,7 +32,7 @@ class Relaxation(Tuning):
 class Residual:
     """Its norm is to be brought below `goal`. `sink` receives the blocks of the gramian's factor. Collective.
 
-    Where the probe is given up, only its own norm shows that weakly driven modes are damped: `goal_alone` is for that.
+    `goal_alone` holds if the witness is given up: only its own norm then shows that weakly driven modes are damped.
     """
 
     def __init__(
@@ -79,7 +79,7 @@ class Residual:
         """Set the goal to that share of the present size."""
         self.goal = self.size * factor
 
-    def do_without_probe(self) -> None:
+    def do_without_witness(self) -> None:
         self.goal = min(self.goal, self._goal_alone)
 
     def clean(self) -> None:

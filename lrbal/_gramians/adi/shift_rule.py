@@ -113,7 +113,7 @@ class ShiftRule:
                 shift = shift + shift.real / 2
         raise Unsettled(
             f"A + pE cannot be factored accurately near p = {shift:.3g}. Scale the equations, or move the "
-            "spectrum with --shift."
+            "spectrum with `System.shifted`."
         )
 
     def _use(self, planned: Shifts) -> Step:

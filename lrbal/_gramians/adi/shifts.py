@@ -15,7 +15,7 @@ from lrbal._base import Array
 
 # The shifts of one step: one, or two for two teams of ranks.
 Shifts = tuple[complex, ...]
-# Steps, and how often to take each.
+# FactoredSteps, and how often to take each.
 Plan = list[tuple[Shifts, int]]
 
 # Two shifts of a step magnify the errors of their solves by about 1 / separation.
@@ -23,7 +23,7 @@ LEAST_SEPARATION = 0.05
 
 _REPEATS = np.array([1, 2, 3, 4, 5, 6, 8, 10, 13, 16])
 _REPEAT_BONUS = 0.02  # a power of the repeats that settles ties in their favour, which saves planning
-_LEAST_DAMPING = 1e-10  # estimates nearer to the axis would give shifts that do nothing
+_USEFUL_DAMPING = 1e-10  # estimates nearer to the axis would give shifts that do nothing
 _NEARLY_REAL = 0.05  # below this slope a real shift does as well as a conjugate pair
 _PAIR_COST = 2.5  # of complex arithmetic, over real
 _BEST_RATIO = 1e-3  # no shift is trusted to do better on an eigenvalue that is only estimated
@@ -55,7 +55,7 @@ def plan(values: Array, errors: Array, digits: Array, ready: Collection[Shifts],
 
     The steps in `ready` are factored already.
     """
-    values = -np.maximum(abs(values.real), _LEAST_DAMPING * abs(values)) + 1j * values.imag
+    values = -np.maximum(abs(values.real), _USEFUL_DAMPING * abs(values)) + 1j * values.imag
     wanted = (digits > 0) & (values != 0)
     values, digits = values[wanted], digits[wanted]
     blur = _BLUR * np.minimum(errors[wanted], abs(values.imag))
@@ -131,7 +131,7 @@ def _gain(shifts: Array, values: Array, blur: Array) -> Array:
 
 def removing(eigenvalues: Array, real: bool) -> Plan:
     """A step for each stable one, which removes its mode."""
-    stable = eigenvalues[eigenvalues.real < -_LEAST_DAMPING * abs(eigenvalues)]
+    stable = eigenvalues[eigenvalues.real < -_USEFUL_DAMPING * abs(eigenvalues)]
     return [((p if p.imag else p.real,), 1) for p in _usable(stable.conj(), real).tolist()]
 
 

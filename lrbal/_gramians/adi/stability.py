@@ -10,6 +10,7 @@ import scipy.linalg as la
 from lrbal._backends.factor import Factor, Singular
 from lrbal._backends.pencil import dominant_eigenpairs
 from lrbal._base import EPS, Array, log
+from lrbal._gramians.dense.axis import NO_DAMPING
 from lrbal._model.algebraic import singular_pencil
 from lrbal._model.dynamics import Dynamics
 from lrbal._parallel import tall
@@ -27,7 +28,6 @@ _FACTOR_TRIES, _FURTHER = 12, 23  # offsets that span all the digits of a float
 _NEAR, _BELONGS = 1e-3, 0.1  # shares of the gap to other eigenvalues: for the shift, and for a cluster's members
 _LONGEST_CHAIN = 3  # of generalised eigenvectors
 _WELL_CONDITIONED = 1e-5  # the cosine between the right and left subspaces of a whole Jordan block
-_ON_THE_AXIS = 1e-11  # a damping ratio below which an eigenvalue is on it
 _ROUNDED_TERMS = 10  # roundings in a product with A, for the error of an eigenvalue
 _MOST_MARGINAL = 60  # modes that are split off one by one; an undamped structure would never end
 _INVERSE_STEPS = 40
@@ -143,14 +143,14 @@ def _split_off(dynamics: Dynamics, centre: complex, count: int, gap: float) -> D
             if overlap / tall.norm(EV, comm) > _WELL_CONDITIONED:
                 break
     factor.close()
-    if best is None:  # if they are unstable the probe will not decay, and give a better hint
+    if best is None:  # if they are unstable the witness will not decay, and give a better hint
         return dynamics
     V, W, value, overlap = best
     # Random signs stop the cancellation in A V, which leaves the size of what rounding acts on.
     noisy = abs(dynamics.A(V * np.sign(dynamics.layout.random(1, seed=12))))
     local = tall.inner(abs(W), noisy, comm).max() / max(overlap, 1e-300)
     rounding = EPS * (_ROUNDED_TERMS * local + _NEAR * gap)
-    is_marginal = comm.any(not abs(value.real) > _ON_THE_AXIS * abs(value) + rounding)
+    is_marginal = comm.any(not abs(value.real) > NO_DAMPING * abs(value) + rounding)
     if is_marginal and (not dynamics.takes_marginal or len(dynamics.unstable) > _MOST_MARGINAL):
         raise dynamics.spectrum.on_axis(dynamics.spectrum.eigenvalue(value))
     if not is_marginal and value.real <= 0:

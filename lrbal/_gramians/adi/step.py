@@ -46,8 +46,8 @@ class Step:
         return blocks
 
 
-class Steps:
-    """Steps with one shift each, kept factored while they fit in `room` bytes."""
+class FactoredSteps:
+    """FactoredSteps with one shift each, kept factored while they fit in `room` bytes."""
 
     def __init__(self, dynamics: Dynamics, room: float) -> None:
         self._dynamics, self._room = dynamics, room

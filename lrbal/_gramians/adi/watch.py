@@ -16,11 +16,11 @@ class Patience:
     # After so many fruitless plans, or a millionfold growth, even a poor Ritz value is a hint of instability.
     suspect_every: int = 8
     suspect_growth: float = 14
-    # In a system that is assumed to be stable, the probe is given up if it outlasts the others by this many steps and
+    # In a system that is assumed to be stable, the witness is given up if it outlasts the others by this many steps and
     # this factor, or stalls this often. Modes that nothing drives need not decay.
-    probe_steps: int = 300
-    probe_factor: int = 3
-    probe_stalls: int = 30
+    witness_steps: int = 300
+    witness_factor: int = 3
+    witness_stalls: int = 30
 
 
 class Watch:
@@ -55,10 +55,10 @@ class Watch:
     def runs_away(self, residuals: list[Residual]) -> bool:
         return any(residual.excess > self._patience.runaway for residual in residuals)
 
-    def gives_up_on(self, probe: Residual, steering: list[Residual], steps: int) -> bool:
+    def gives_up_on(self, witness: Residual, steering: list[Residual], steps: int) -> bool:
         patience = self._patience
-        if steering != [probe]:
+        if steering != [witness]:
             self._last_needed = steps
-        outlasts = steps > patience.probe_factor * self._last_needed + patience.probe_steps
-        is_hopeless = outlasts or self._fruitless > patience.probe_stalls or self.runs_away([probe])
-        return probe in steering and is_hopeless
+        outlasts = steps > patience.witness_factor * self._last_needed + patience.witness_steps
+        is_hopeless = outlasts or self._fruitless > patience.witness_stalls or self.runs_away([witness])
+        return witness in steering and is_hopeless

@@ -10,7 +10,7 @@ from lrbal._gramians.dense.triangular import inverse, spectral_radius
 
 _ROUNDING = 4 * EPS  # of an entry that was assembled from a few terms
 _SUSPECT_DAMPING = 1e-4  # rounding moves a triple eigenvalue by nearly this much
-_LEAST_DAMPING = 1e-11  # relative; less cannot be told from none
+NO_DAMPING = 1e-11  # relative; less cannot be told from none
 
 
 def on_the_axis(A: Array, E: Array, values: Array, discrete: bool) -> complex | None:
@@ -29,7 +29,7 @@ def on_the_axis(A: Array, E: Array, values: Array, discrete: bool) -> complex | 
             x = found @ (E @ x)
             x = x / np.linalg.norm(x)
         suspect = point + 1 / np.vdot(x, found @ (E @ x))
-    return point if abs(suspect - point) < _LEAST_DAMPING * abs(point) else None
+    return point if abs(suspect - point) < NO_DAMPING * abs(point) else None
 
 
 def inverse_unless_singular(A: Array, E: Array, point: complex) -> Array | None:

@@ -55,7 +55,7 @@ def require_room(n: int, itemsize: int, comm: Comm) -> None:
     if not has_room(n, itemsize, comm):
         raise InputError(
             f"the dense method would need about {gigabytes(dense_bytes(n, itemsize))} for {n} states, and takes "
-            f"at most {LARGEST}; use --method auto."
+            f"at most {LARGEST}; use `method='auto'`."
         )
 
 
@@ -85,7 +85,7 @@ def dense_gramians(task: Task) -> Solution:
         # Balancing the matrix alone may have made B and C lopsided. The gramians tell better units.
         variances = Pair(tall.row_squares(Z), tall.row_squares(dynamics.pencil.E(L, True)))
         units = layout.collect(balancing_weights(variances, comm) ** -0.5)
-    raise Unsettled(f"the dense method lost its accuracy: {failure}. Try --method adi or matrix-free.")
+    raise Unsettled(f"the dense method lost its accuracy: {failure}. Try `method='adi'` or `method='matrix-free'`.")
 
 
 def _failure(task: Task, gramians: Gramians) -> str | None:
@@ -113,7 +113,7 @@ def _in_band(task: Task, band: Band, attempt: "_Attempt | None", whole: Gramians
 
 
 @dataclass(frozen=True)
-class _System:
+class _OnRoot:
     """Whole matrices on rank 0, and no rows of them elsewhere."""
 
     A: Array
@@ -126,14 +126,14 @@ class _System:
     discrete: bool
 
 
-def _gathered(task: Task) -> _System:
+def _gathered(task: Task) -> _OnRoot:
     dynamics, layout, algebraic = task.dynamics, task.dynamics.layout, task.dynamics.algebraic
     identity = layout.unit_columns(np.arange(layout.size)).astype(dynamics.dtype)
     projector = finite_states = None
     if algebraic.index == 2:
         projected = algebraic.project(identity)
         projector, finite_states = layout.collect(projected), layout.collect(algebraic.state(projected))
-    return _System(
+    return _OnRoot(
         A=layout.collect(dynamics.pencil.A(identity)),
         E=layout.collect(dynamics.pencil.E(identity)),
         drivers=task.forcings.map(lambda forcing: layout.collect(forcing.columns(layout))),
@@ -145,7 +145,7 @@ def _gathered(task: Task) -> _System:
     )
 
 
-def _solve(system: _System, units: Array | None, on_axis: Callable[[complex], Exception]) -> "_Attempt":
+def _solve(system: _OnRoot, units: Array | None, on_axis: Callable[[complex], Exception]) -> "_Attempt":
     """The best of a few poles."""
     A, E, discrete = system.A, system.E, system.discrete
     steady_point = 1.0 if discrete else 0.0
@@ -169,7 +169,7 @@ def _solve(system: _System, units: Array | None, on_axis: Callable[[complex], Ex
     if not best.assess()[0] < _USABLE:
         raise Unsettled(
             "the dense method cannot resolve this system: its rates span too many decades, or its damping is too "
-            "light. Try --method adi or matrix-free, or damp it with --shift."
+            "light. Try `method='adi'` or `method='matrix-free'`, or damp it with `System.shifted`."
         )
     return best
 
@@ -177,7 +177,7 @@ def _solve(system: _System, units: Array | None, on_axis: Callable[[complex], Ex
 class _Attempt:
     """The gramians from the triangular form for one pole, in the given units of the states or in balanced ones."""
 
-    def __init__(self, system: _System, pole: float, units: Array | None) -> None:
+    def __init__(self, system: _OnRoot, pole: float, units: Array | None) -> None:
         self._system = system
         self.pole, inverse = resolvent(system.A, system.E, pole)
         if system.projector is not None:
@@ -247,7 +247,7 @@ class _Attempt:
         return factors if np.iscomplexobj(self._system.A) else factors.map(real_root)
 
 
-def _span(system: _System, differential: Array, scale: Array) -> Array | None:
+def _span(system: _OnRoot, differential: Array, scale: Array) -> Array | None:
     """An orthonormal basis of the differential states that meet the constraints, if there are any."""
     if system.finite_states is None:
         return None

@@ -30,7 +30,7 @@ _SAME_POINT = 0.4  # a pseudo-hyperbolic distance: a solve at one point leaves t
 _TAIL, _TAIL_MODES = 3, 20  # the reduced model that points are chosen for: times the watched modes, and more
 
 
-class Samples(NamedTuple):
+class Residuals(NamedTuple):
     """The residuals A V a − E V e + B B* W z, as columns of coefficients; or the dual."""
 
     a: Array
@@ -46,7 +46,7 @@ def residual_samples(
     adjoint: bool,
     coefficients: Coefficients,
     rng: np.random.Generator,
-) -> Samples:
+) -> Residuals:
     """`count` random mixtures of the leading modes' residuals at the given frequencies.
 
     The modes have unit length, times their `weights`.
@@ -81,7 +81,7 @@ def residual_samples(
         a += alpha * state
         e += beta * state - start
         z += dual
-    return Samples(own @ a, own @ e, other @ z)
+    return Residuals(own @ a, own @ e, other @ z)
 
 
 def frequencies_around(point: complex, rng: np.random.Generator, band: Band | None) -> list[complex]:

@@ -11,7 +11,7 @@ from lrbal._backends.factor import Factor, Singular
 from lrbal._base import EPS, Array, log
 from lrbal._gramians.projection.basis import Basis
 from lrbal._gramians.projection.expansion import (
-    Samples,
+    Residuals,
     beside_band,
     covering_points,
     frequencies_around,
@@ -115,11 +115,12 @@ class Galerkin:
             attained = attained[:0]
         while self.wanted(small):
             if len(self.history) >= self._task.settings.max_steps:
-                raise OutOfSteps(f"the projection did not converge in {len(self.history)} steps; raise --max-steps.")
+                raise OutOfSteps(f"the projection did not converge in {len(self.history)} steps; raise `max_steps`.")
             if len(changes) - np.argmin(changes) > _MOST_STALLS:
                 raise Unsettled(
                     f"the projection did not converge: with {self._basis.size} vectors its modes still change by "
-                    f"{min(changes):.0e} times their tolerance. Lower --rank, raise --memory, or damp it with --shift."
+                    f"{min(changes):.0e} times their tolerance. Lower `rank`, raise `memory`, "
+                    "or damp it with `System.shifted`."
                 )
             points = self._points(small)
             previous = self._expand(small, points)
@@ -141,10 +142,10 @@ class Galerkin:
         if self._comm.any(self._decays_in_rounding(small) and _has_lost(small.hsv, attained)):
             raise Unsettled(
                 "the decay rates of this system span so many decades that the projection has lost a mode in rounding. "
-                "Use --method adi or dense, or make the fastest states algebraic."
+                "Use `method='adi'` or `method='dense'`, or make the fastest states algebraic."
             )
         if self._comm.any(np.any(small.growing[: self.wanted(small)] > 0.5)):
-            raise Unsettled("the projection has converged to an unstable mode; leave out --assume-stable.")
+            raise Unsettled("the projection has converged to an unstable mode; leave out `assume_stable`.")
         return small
 
     def _weights(self, small: SmallSystem) -> Array:
@@ -225,7 +226,7 @@ class Galerkin:
         """`count` samples near each point, or `exactly` at it, in proportion to their part in the modes."""
         dynamics, basis, multiple = self._dynamics, self._basis, self._basis.multiples[adjoint]
 
-        def sampled(number: int, point: complex) -> Samples:
+        def sampled(number: int, point: complex) -> Residuals:
             rng = np.random.default_rng([*seed, number, adjoint])
             frequencies = [point] if exactly else frequencies_around(point, rng, self._band)
             a, e, z = residual_samples(
@@ -234,7 +235,7 @@ class Galerkin:
             parts = (2 * point.real * part for part in (a, e - multiple * z, z))  # B B* W is that multiple of E V
             if dynamics.is_real:
                 parts = (np.hstack([part.real, part.imag]) if point.imag else part.real for part in parts)
-            return Samples(*parts)
+            return Residuals(*parts)
 
         samples = self._comm.decide(lambda: [sampled(number, point) for number, point in enumerate(points)])
         a, e, z = (np.hstack(parts) for parts in zip(*samples))

@@ -104,14 +104,14 @@ class Projection:
             found = len(small.hsv)
         raise Unsettled(
             "too many modes have HSVs near the wanted ones for the projection to tell which are the largest. "
-            "Raise --memory, or use --method dense if the system is small."
+            "Raise `memory`, or use `method='dense'` if the system is small."
         )
 
     @machine.one_thread()
     def grow(self, count: int) -> SmallSystem:
         """Go on to so many stable modes, without scouting for them."""
         if self._capacity < min(_LEAST_GROWN * count, self.dynamics.layout.size):
-            raise InputError(f"the memory budget has no room for a plant of {count} modes; raise --memory.")
+            raise InputError(f"the memory budget has no room for a plant of {count} modes; raise `memory`.")
         order = replace(self._task.order, rank=count + len(self.dynamics.unstable))
         self._task = replace(self._task, order=order)
         if self.basis.size != self._finished_size:
@@ -183,7 +183,9 @@ class Projection:
             small = galerkin.converge(after_step, max(self.progress.sampled, default=np.inf) / _SCATTER)
             account(small)
             if self.progress.sampled:
-                raise Unsettled("the projection cannot resolve a mode that noise excites; try --method adi or dense.")
+                raise Unsettled(
+                    "the projection cannot resolve a mode that noise excites; try `method='adi'` or `method='dense'`."
+                )
             checkpoint.save(_STAGE, *state(self._request))
         self._finished_size = self.basis.size
         return small
@@ -263,6 +265,6 @@ def _share_memory(task: Task) -> tuple[int, float]:
         needed = (copies * least + _WORK_COLUMNS) * column / _BASIS_SHARE
         raise InputError(
             f"the memory budget cannot be met: {expected} modes need {gigabytes(needed)}, and it is "
-            f"{gigabytes(memory)}. Raise --memory, or lower --rank."
+            f"{gigabytes(memory)}. Raise `memory`, or lower `rank`."
         )
     return min(fitting, _MOST * expected + _MOST_SPARE), (1 - _BASIS_SHARE) * memory

@@ -13,8 +13,8 @@ from lrbal._base import Array
 from lrbal._gramians.adi.driver import drive
 from lrbal._gramians.adi.iteration import Terms
 from lrbal._gramians.adi.job import Job, Status
-from lrbal._gramians.adi.probe import PROBE_GOAL, white_noise
 from lrbal._gramians.adi.residual import Residual
+from lrbal._gramians.adi.witness import WITNESS_GOAL, white_noise
 from lrbal._gramians.factors import DISCARDED_SAMPLES, Gramians
 from lrbal._gramians.saving import read_right_side, read_state, stored_right_side, stored_state
 from lrbal._gramians.task import Task
@@ -26,7 +26,7 @@ from lrbal._storage.checkpoint import State
 
 _STAGE = "scouting"
 _SAMPLED = 1e-2  # the residual of a sample, relative; it needs no more digits than its own scatter
-_GOAL_ALONE = 1e-9  # the same without a probe
+_GOAL_ALONE = 1e-9  # the same without a witness
 _UNIFORM = 1e-3  # noise through a diagonal B with no smaller entries, relatively, is as good as white
 _BLOCK = 16  # columns that are multiplied by E at a time
 _FIRST_LIMIT = 40  # columns of a sample, before it is first compressed
@@ -81,9 +81,9 @@ class _Scouting(Job):
         floor = self._white_floor()
         super().__init__([self._residual(adjoint, floor, stored) for adjoint in SIDES])
         if floor:
-            self.probe = self.residuals[0]
+            self.witness = self.residuals[0]
         elif not dynamics.spectrum.interval:
-            self.probe = white_noise(dynamics, stored)
+            self.witness = white_noise(dynamics, stored)
 
     @property
     def _step_columns(self) -> int:
@@ -91,7 +91,7 @@ class _Scouting(Job):
         return (4 if self._dynamics.is_real else 2) * self._width
 
     def _white_floor(self) -> float:
-        """How strongly noise through B drives each equation at least, if it can stand for the probe; else 0."""
+        """How strongly noise through B drives each equation at least, if it can stand for the witness; else 0."""
         forcing, dynamics = self._task.forcings.direct, self._dynamics
         root = forcing.root or forcing.rough_root
         if not isinstance(root, Diagonal) or dynamics.spectrum.interval:
@@ -105,8 +105,8 @@ class _Scouting(Job):
         R = noise(self._task, self._width, adjoint)
         size = tall.norm(R, dynamics.comm)
         goal = _SAMPLED * size
-        if floor:  # the direct residual is the probe, and the other only follows it
-            goal = np.inf if adjoint else PROBE_GOAL ** (2 / self._degrees) * floor
+        if floor:  # the direct residual is the witness, and the other only follows it
+            goal = np.inf if adjoint else WITNESS_GOAL ** (2 / self._degrees) * floor
         if stored:
             R = read_right_side(dynamics, stored, f"residual{adjoint:d}", adjoint)
             self._samples[adjoint].append(read_state(dynamics, stored, f"sample{adjoint:d}", adjoint))

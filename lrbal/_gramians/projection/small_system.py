@@ -27,7 +27,7 @@ from lrbal._settings import Band
 
 _NOISE_OF_SQUARES = 1e-8  # of the largest HSV, where neither B nor C is known but as B B* and C* C
 _LEAST_SHARE = 1e-5  # an eigenvalue that seems not to matter may do so only because it is not resolved
-_LEAST_DAMPING = 1e-14  # a Ritz value exactly on the axis is moved off it by this share of its size
+_NUDGE = 1e-14  # a Ritz value exactly on the axis is moved off it by this share of its size
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ def _root(T: Array, term: Array, part: slice, rooted: bool, adjoint: bool, discr
     T = -T if band is None and np.diag(T).real.sum() > 0 else T.copy()
     values = np.diag(T)
     growing = (values.real > 0) & (band is not None)
-    damping = np.maximum(abs(values.real), _LEAST_DAMPING * abs(values))
+    damping = np.maximum(abs(values.real), _NUDGE * abs(values))
     np.fill_diagonal(T, np.where(growing, damping, -damping) + 1j * values.imag)
     if adjoint:
         T, term = flipped(T), term[::-1] if rooted else term[::-1, ::-1]

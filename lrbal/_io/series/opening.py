@@ -68,7 +68,7 @@ def _file(path: Path, names: list[str], timed: bool | None, members: Sequence[st
     kind = formats.kind_of(path)
     if kind in ("npy", "petsc"):
         if len(names) > 1:
-            raise InputError(f"{path} holds one array, so there are no fields to join; leave out --fields.")
+            raise InputError(f"{path} holds one array, so there are no fields to join; leave out `fields`.")
         return NpyFile(path, timed) if kind == "npy" else PetscFile(path, timed)
     with reading(path):
         found = formats.catalog(path)
@@ -97,7 +97,7 @@ def _variable(
     if len(matches) != 1:
         cause = f"has no variable {name}" if name else "has no single array"
         listing = formats.listing(sizes)
-        raise InputError(f"{path} {cause}; name one, as in {path}:NAME, or several with --fields. It has: {listing}.")
+        raise InputError(f"{path} {cause}; name one, as in {path}:NAME, or several with `fields`. It has: {listing}.")
     (key,) = matches
     if key in found:
         return variable_run(Axes(path, found, key), timed)

@@ -126,10 +126,10 @@ def require_even(run: Run, numbers: Array | None) -> None:
     if uneven.size:
         raise InputError(
             f"a step is missing between {run.where(uneven[0])} and {run.where(uneven[0] + 1)}, or the steps are "
-            "uneven. Restore it, or leave out --step: the times then come from the files, or from --times."
+            "uneven. Restore it, or leave out `step`: the times then come from the files, or from `times`."
         )
 
 
 def no_such_field(where: Path | str, wanted: str | None, names: Sequence[str]) -> InputError:
     cause = f"has no field {wanted}" if wanted else "has no single field"
-    return InputError(f"{where} {cause}; choose with --fields. It has: {', '.join(names) or 'nothing'}.")
+    return InputError(f"{where} {cause}; choose with `fields`. It has: {', '.join(names) or 'nothing'}.")

@@ -9,6 +9,7 @@ from lrbal._gramians.adi.iteration import Terms
 from lrbal._gramians.adi.job import Job
 from lrbal._gramians.adi.residual import Residual
 from lrbal._gramians.saving import (
+    WITNESS_NAME,
     read_right_side,
 )
 from lrbal._gramians.task import Task
@@ -16,13 +17,13 @@ from lrbal._model.dynamics import Dynamics
 from lrbal._storage.archive import Archive
 
 # Two standard normal numbers, or one complex one, are both below ε with a chance of about ε².
-PROBE_GOAL = 1e-3
+WITNESS_GOAL = 1e-3
 
 
-def white_noise(dynamics: Dynamics, stored: Archive | None = None, goal: float = PROBE_GOAL) -> Residual:
-    """A new probe, or the stored one. In format 1 the noise was white in other units."""
-    if stored is not None and stored.version > 1 and "probe" in stored:
-        return Residual(dynamics, read_right_side(dynamics, stored, "probe", False), False, goal)
+def white_noise(dynamics: Dynamics, stored: Archive | None = None, goal: float = WITNESS_GOAL) -> Residual:
+    """A new witness, or the stored one. In format 1 the noise was white in other units."""
+    if stored is not None and stored.version > 1 and WITNESS_NAME in stored:
+        return Residual(dynamics, read_right_side(dynamics, stored, WITNESS_NAME, False), False, goal)
     noise = dynamics.layout.random(2 if dynamics.is_real else 1, 14 + len(dynamics.unstable), dynamics.dtype)
     return Residual(dynamics, dynamics.admissible(noise), False, goal)
 
