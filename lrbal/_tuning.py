@@ -1,4 +1,4 @@
-"""Tuning: small frozen records, whose defaults are what lrbal runs with. None here affects a result."""
+"""Tuning: small frozen records, whose defaults are what lrbal runs with."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -31,8 +31,8 @@ class Pieces(Tuning):
 
     text_characters: int = 2**20
     message_bytes: int = 2**30  # MPI counts in 32 bits
-    chunk_bytes: int = 2**27  # of whole snapshots
-    chunk_snapshots: int = 16  # at least, however long they are
+    chunk_bytes: int = 2**27  # of whole snapshots; more do not make the products faster
+    chunk_snapshots: int = 16  # at least, as fewer make the products slower
     block_bytes: int = 2**25  # of some rows of all snapshots; more make neither the reading nor the product faster
     block_rows: int = 2048  # at least; shorter pieces are slow to read
 
@@ -50,7 +50,7 @@ class WorthAThread(Tuning):
 class Waits(Tuning):
     """In seconds."""
 
-    for_other_ranks: float = 5.0  # to join a rank that has failed
+    for_other_ranks: float = 5.0  # to notice that a rank has failed, before it ends the job
     for_the_network: float = 3.0  # to show a new file on every host
     before_advice: float = 10  # that a factorisation must take for advice to be worth giving
     before_the_bar: float = 2  # shorter runs show nothing

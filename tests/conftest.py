@@ -11,6 +11,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import thinning
 from hypothesis import HealthCheck, settings
 from support import CI, DATA, ROOT, WORLD
 
@@ -103,11 +104,17 @@ _THINNED = {
     "all": lambda item: True,
     "lengthy": lambda item: item.get_closest_marker("lengthy"),
     "not-plain": lambda item: not item.get_closest_marker("plain"),
+    "long": lambda item: item.get_closest_marker("lengthy") or item.get_closest_marker("slow"),
+    "long-or-not-plain": lambda item: _THINNED["long"](item) or _THINNED["not-plain"](item),
 }
 
 
 def pytest_addoption(parser):
-    parser.addoption("--two-cases", choices=list(_THINNED), help="run only the first and last case of these tests")
+    parser.addoption(
+        "--thin",
+        choices=list(_THINNED),
+        help="run only the first and last case of these tests, and one for each method",
+    )
 
 
 @pytest.hookimpl(trylast=True)
@@ -116,9 +123,11 @@ def pytest_collection_modifyitems(config, items):
     dropped = set()
     if not importlib.util.find_spec("petsc4py"):
         dropped |= {item for item in items if "PETSc" in item.fixturenames}
-    if which := config.getoption("--two-cases"):
-        thinned = [item for item in items if _THINNED[which](item)]
-        for _, cases in itertools.groupby(thinned, lambda item: item.function):
-            dropped |= set(list(cases)[1:-1])
+    if which := config.getoption("--thin"):
+        thinned = [item for item in items if _THINNED[which](item) and not item.get_closest_marker("unthinned")]
+        for _, group in itertools.groupby(thinned, lambda item: item.function):
+            cases = list(group)
+            kept = thinning.kept([case.callspec.params if hasattr(case, "callspec") else {} for case in cases])
+            dropped |= {case for number, case in enumerate(cases) if number not in kept}
     config.hook.pytest_deselected(items=list(dropped))
     items[:] = [item for item in items if item not in dropped]

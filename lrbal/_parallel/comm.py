@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-# How long a rank that failed waits for the others to notice, before it ends the job.
 _STAGGER_SECONDS = 2  # later ranks wait up to this much longer, so that of several that failed only the first speaks
 _POLL_SECONDS = 1e-3  # short, but leaves the core to the ranks that still work
 

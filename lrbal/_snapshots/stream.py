@@ -15,7 +15,6 @@ from lrbal._storage.archive import Rows
 from lrbal._storage.checkpoint import Checkpoint
 from lrbal._tuning import Pieces
 
-# Chunks of more bytes do not make the products faster, and those of fewer snapshots make them slower.
 # Parts of the budget: one for a chunk, and one for the snapshots that are held while the others stream past.
 _CHUNK_PARTS, _HELD_PARTS = 8, 4
 _WITH_CHUNKS = 1.34  # what is held takes this much more with the two chunks beside it

@@ -106,7 +106,7 @@ def step_numbers(files: list[Path]) -> Array:
         if key[::2] != keys[0][::2]:
             raise InputError(
                 f"{files[0]} and {file.name} are not of one series; keep each run in a folder of its own, or name "
-                "them with `fields`."
+                "the `fields`."
             )
     numbers = np.array([key[1::2] for key in keys])
     varying = np.flatnonzero(np.ptp(numbers, axis=0))
