@@ -1,4 +1,4 @@
-"""Readings: an operator on the states, with a column for each place. Everything here is collective."""
+"""Candidates: an operator on the states, with a column for each place. Everything here is collective."""
 
 from dataclasses import dataclass, replace
 

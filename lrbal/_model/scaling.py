@@ -1,4 +1,4 @@
-"""Unscaled for the equations and the states in which norms mean something. Everything here is collective.
+"""Units for the equations and the states in which norms mean something. Everything here is collective.
 
 With diagonal r and c, the methods work on the pencil (r A c, r E c). The factors are powers of two, so they
 round nothing. A model that is well scaled as it stands is left alone.

@@ -15,7 +15,7 @@ from lrbal._base import Array
 
 # The shifts of one step: one, or two for two teams of ranks.
 Shifts = tuple[complex, ...]
-# FactoredSteps, and how often to take each.
+# Steps, and how often to take each.
 Plan = list[tuple[Shifts, int]]
 
 # Two shifts of a step magnify the errors of their solves by about 1 / separation.

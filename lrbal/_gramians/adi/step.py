@@ -47,7 +47,7 @@ class Step:
 
 
 class FactoredSteps:
-    """FactoredSteps with one shift each, kept factored while they fit in `room` bytes."""
+    """Steps with one shift each, kept factored while they fit in `room` bytes."""
 
     def __init__(self, dynamics: Dynamics, room: float) -> None:
         self._dynamics, self._room = dynamics, room
