@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lrbal._balancing.candidates import Catalogue
 from lrbal._base import Array
 from lrbal._model.sites import OnMesh
 from lrbal._parallel.layout import Layout
@@ -38,11 +39,10 @@ class Map(NamedTuple):
     faces: Faces | None
 
 
-def worth_showing(
-    layout: Layout, coords: Array | None, holes: Array | None, sizes: Array, beside: Array | None
-) -> Array:
+def worth_showing(candidates: Catalogue, sizes: Array, beside: Array | None) -> Array:
     """A mask of the candidates that the view must hold, for a map of `sizes` and one `beside` it."""
-    counted = np.ones(layout.local, bool) if holes is None else ~holes
+    layout, coords = candidates.layout, candidates.coords
+    counted = np.ones(layout.local, bool) if candidates.never is None else ~candidates.never
     if coords is not None and _extended_axes(coords, layout):
         counted &= np.isfinite(coords).all(axis=1)
 
@@ -55,22 +55,21 @@ def worth_showing(
 
 
 def gather_map(
-    layout: Layout,
-    coords: Array | None,
+    candidates: Catalogue,
     sizes: Array,
     parts: Array,
-    holes: Array | None,
     visible: Array,
     places: Array,
     on_mesh: OnMesh | None,
     outline: Array | None,
 ) -> Map:
     """The candidates in the mask `visible` must be in view, and so must the positions `places`."""
+    layout, coords = candidates.layout, candidates.coords
     comm = layout.comm
     axes = [] if coords is None else _extended_axes(coords, layout)
     points = layout.indices()[:, None].astype(float) if coords is None or not axes else coords[:, axes]
     located = np.isfinite(points).all(axis=1)
-    holes = np.zeros(layout.local, bool) if holes is None else holes
+    holes = np.zeros(layout.local, bool) if candidates.never is None else candidates.never
     sizes = np.where(holes, 0, sizes)
     marks = places[:, axes] if axes and len(places) else np.empty((0, points.shape[1]))
     whole = _box(points[located], layout)

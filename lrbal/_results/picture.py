@@ -70,14 +70,12 @@ def _panels(plant: ReducedPlant, placed: Placed | None, adjoint: bool) -> list[P
     title = f"{KINDS[adjoint].capitalize()} over the {name} modes" if len(places.indices) else f"The {name} modes"
     sizes = np.sqrt(tall.row_squares(found.modes))
     uncertainty = None if adjoint else _uncertainty(placed)
-    visible = worth_showing(
-        found.layout, found.catalogue.coords, found.catalogue.never, sizes, uncertainty if found is states else None
-    )
+    visible = worth_showing(found.catalogue, sizes, uncertainty if found is states else None)
     panels = [Panel(title, *_map_with_places(plant, found, sizes, found.modes, visible, places), adjoint)]
     if uncertainty is None:
         return panels
     if found is not states:  # the outputs have no place among the states
-        visible = worth_showing(states.layout, states.catalogue.coords, states.catalogue.never, uncertainty, None)
+        visible = worth_showing(states.catalogue, uncertainty, None)
         places = Places.none()
     no_parts = np.empty((len(uncertainty), 0))
     left = _map_with_places(plant, states, uncertainty, no_parts, visible, places)
@@ -108,17 +106,7 @@ def _map_with_places(
     """With their positions and their numbers. The members of a probe at one point are marked once."""
     at = np.empty((0, 3)) if places.coords is None else places.coords
     on_mesh = plant.origin.on_mesh if found.layout.size == plant.states.size else None
-    shown = gather_map(
-        found.layout,
-        found.catalogue.coords,
-        sizes,
-        parts,
-        found.catalogue.never,
-        visible,
-        at,
-        on_mesh,
-        plant.origin.outline,
-    )
+    shown = gather_map(found.catalogue, sizes, parts, visible, at, on_mesh, plant.origin.outline)
     at = at[:, shown.axes] if shown.axes else places.indices[:, None]
     marks = np.unique(np.column_stack([places.numbers, at]), axis=0)
     return shown, marks[:, 1:], marks[:, 0].astype(int)
