@@ -65,26 +65,17 @@ def info(args: Namespace, comm: Comm) -> Facts:
         return {"states": stored.states.size, "of_controller": stored.is_controllers, **summary(stored)}
     if isinstance(source, lrbal.Samples):
         data = record_of(source)
-        samples = sum(run.count for run in data.runs.direct)
-        return {
-            "states": data.states.size,
-            "samples": samples,
-            **_on_data(data),
-            "method": "samples",
-            "ranks": comm.size,
-        }
+        counts: Facts = {"samples": sum(run.count for run in data.runs.direct)}
+        return _on_data(data, counts, "samples")
     if isinstance(source, lrbal.Snapshots):
         data = record_of(source)
-        return {
-            "states": data.states.size,
+        counts = {
             "direct_runs": len(data.runs.direct),
             "adjoint_runs": len(data.runs.adjoint),
             "snapshots": len(data.times),
             "horizon": float(data.times[-1]),
-            **_on_data(data),
-            "method": "snapshots",
-            "ranks": comm.size,
         }
+        return _on_data(data, counts, "snapshots")
     settings = replace(Settings(**_options(args)), band=Band.checked(args.band))
     model = record_of(source)
     matrices = system_source(model)
@@ -117,14 +108,18 @@ def info(args: Namespace, comm: Comm) -> Facts:
         }
 
 
-def _on_data(data: Responses) -> Facts:
+def _on_data(data: Responses, counts: Facts, method: str) -> Facts:
     geometry = data.geometry
     return {
+        "states": data.states.size,
+        **counts,
         "fields": [field.name for field in data.runs.direct[0].fields],
         "masked": 0 if geometry.masked is None else int(data.states.comm.sum(geometry.masked.sum())),
         "weights": geometry.weights is not None,
         "mesh": geometry.on_mesh is not None,
         "complex": data.dtype.kind == "c",
+        "method": method,
+        "ranks": data.states.comm.size,
     }
 
 
@@ -210,18 +205,18 @@ def _number(text: str) -> float | None:
         return None
 
 
+def _number_or_file(text: str, kind: str, likely: str) -> Any:
+    number = _number(text)
+    return in_file(text, kind, likely) if number is None else number
+
+
 def _selection(args: Namespace, comm: Comm) -> dict[str, Any]:
     with comm.together():
         rules = {f"{kind}_constraints": _constraints(args, kind) for kind in ("sensor", "actuator")}
         if args.lqg and (not args.closed_loop or not set(args.lqg) <= set("QRWV")):
             raise InputError("--lqg goes with --closed-loop, and sets Q, R, W or V, as in --lqg R=0.1,V=1e-6.")
-        weights = {
-            name: in_file(text, "matrix", name.lower()) if _number(text) is None else _number(text)
-            for name, text in (args.lqg or {}).items()
-        }
-        noise = args.noise and (
-            in_file(args.noise, "vector", "noise") if _number(args.noise) is None else float(args.noise)
-        )
+        weights = {name: _number_or_file(text, "matrix", name.lower()) for name, text in (args.lqg or {}).items()}
+        noise = args.noise and _number_or_file(args.noise, "vector", "noise")
     closed_loop = args.closed_loop and lrbal.LQG(**weights)
     return {"rank": args.rank, "candidates": args.candidates, "closed_loop": closed_loop, "noise": noise, **rules}
 
