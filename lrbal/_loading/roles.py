@@ -65,11 +65,11 @@ def _catalog(path: Path, names: dict[str, str], comm: Comm) -> Catalog:
         if names or not any(key.lower() in ("a", "k") for key in found):
             found = formats.catalog(path)
         return found
-    if not path.is_dir() and not (path.parent.is_dir() and files_by_role(path)):
+    found = files_by_role(path) if path.parent.is_dir() else {}
+    if not found and not path.is_dir():
         raise InputError(
             f"{path} does not exist; give a file, a folder of matrices, or a built-in model such as ginzburg-landau."
         )
-    found = files_by_role(path)
     for role, name in names.items():
         files = [file for file in path.glob("*") if name in (file.name, _SUFFIXES.sub("", file.name))]
         if files and name not in found:
