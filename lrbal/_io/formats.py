@@ -27,8 +27,6 @@ def kind_of(path: Path) -> str:
             raise InputError(f"{path} is a folder; give a file.")
         with open(path, "rb") as file:
             head = file.read(_HEAD_BYTES)
-        if not head:
-            return "text"
         if head.startswith(_HDF5_MARK) or head.startswith(_HDF5_MARK, _USER_BLOCK):
             return "hdf5"
         for mark, kind in _MARKS:

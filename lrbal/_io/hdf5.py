@@ -46,10 +46,6 @@ def attribute(item: "h5py.Group | h5py.Dataset", *names: str) -> str:
     return ""
 
 
-def is_matlab(dataset: "h5py.Dataset") -> bool:
-    return "MATLAB_class" in dataset.attrs
-
-
 def complex_axis(dataset: "h5py.Dataset") -> bool:
     """Whether the last axis holds real and imaginary parts, as PETSc writes them."""
     return bool(np.any(dataset.attrs.get("complex", False))) and dataset.shape[-1:] == (2,)
@@ -59,7 +55,7 @@ def values(dataset: "h5py.Dataset", index: slice | tuple[slice, ...] = ()) -> Ar
     """Part of a dataset, with complex numbers however they are stored."""
     index = index if isinstance(index, tuple) else (index,)
     where = f"{dataset.name} in {dataset.file.filename}"
-    kept = [len(range(*part.indices(size))) for part, size in zip(index, dataset.shape) if isinstance(part, slice)]
+    kept = [len(range(*part.indices(size))) for part, size in zip(index, dataset.shape)]
     shape = (*kept, *dataset.shape[len(index) :])
     require_fit(where, shape, math.prod(shape) * dataset.dtype.itemsize)
     if dataset.dtype.kind in "OS":
@@ -211,7 +207,7 @@ def _matlab_text(path: Path, name: str, shape: tuple[int, ...], kind: str) -> Va
 
 
 def _dense(path: Path, name: str, dataset: "h5py.Dataset") -> Variable:
-    matlab = is_matlab(dataset)
+    matlab = "MATLAB_class" in dataset.attrs
     kind = attribute(dataset, "MATLAB_class")
     shape = dataset.shape or ()
     if complex_axis(dataset):

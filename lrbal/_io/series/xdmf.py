@@ -4,7 +4,6 @@ import copy
 import re
 import tempfile
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -146,6 +145,7 @@ class _Attributes(Joined):
     def __init__(self, document: _Document, steps: Mapping[str, Mapping[float, tuple[Element, Element]]]) -> None:
         self._document = document
         self._first = {name: by_time[min(by_time)] for name, by_time in steps.items()}
+        self._grid, _ = next(iter(self._first.values()))
         parts = []
         for by_time in steps.values():
             times = sorted(by_time)
@@ -156,10 +156,6 @@ class _Attributes(Joined):
 
     def times(self) -> Array | None:
         return self.numbers
-
-    @cached_property
-    def _grid(self) -> Element:
-        return next(iter(self._first.values()))[0]
 
     def sites(self) -> list[Sites | None]:
         mesh = Mesh(self._document.read(self._grid))
