@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 from scipy.sparse.linalg import SuperLU, splu
 
-from lrbal._backends.factor import Factor, Singular, Solve
+from lrbal._backends.factor import Factor, Singular, Solve, Solver
 from lrbal._base import Array
 from lrbal._parallel import machine, tall
 from lrbal._parallel.comm import Comm
@@ -26,7 +26,7 @@ _NEGLIGIBLE = 1e-100  # spikes decay, and subnormal numbers in them or their pro
 _BlockSolve = Callable[..., Array]
 
 
-class Banded:
+class Banded(Solver):
     name, remedy = "banded LU", ""
     cost = 8.0  # with the Ritz values that each new shift needs
 
@@ -51,9 +51,6 @@ class Banded:
         if comm.size > 1:
             solve = self._couple(matrix, solve)
         return Factor(solve, np.iscomplexobj(matrix), self._nbytes(matrix.dtype))
-
-    def close(self) -> None:
-        pass
 
     def _nbytes(self, dtype: np.dtype) -> int:
         ranks = self.layout.comm.size

@@ -1,8 +1,8 @@
 """What every linear solver returns."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -73,13 +73,15 @@ def has_strong_diagonal(rows: sp.csr_array, start: int = 0) -> bool:
     return bool(np.all(abs(rows.diagonal(start)) > _STRONG * abs(rows).sum(axis=1)))
 
 
-class Solver(Protocol):
+class Solver(ABC):
     """Factors matrices that share one sparsity pattern."""
 
     name: str
     remedy: str  # where it is slow
     cost: float  # of a factorisation, in solves with one column
 
+    @abstractmethod
     def factor(self, matrix: sp.csr_array, hermitian: bool) -> Factor: ...
 
-    def close(self) -> None: ...
+    def close(self) -> None:  # noqa: B027
+        """Free what it keeps from closed factors for the next. Most keep nothing."""

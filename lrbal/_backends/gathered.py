@@ -4,12 +4,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from lrbal._backends import scipy_backend
-from lrbal._backends.factor import Factor
+from lrbal._backends.factor import Factor, Solver
 from lrbal._base import Array
 from lrbal._parallel.layout import Layout
 
 
-class Gathered:
+class Gathered(Solver):
     """Rank 0 holds the matrix and its factors, and makes every solve. Collective."""
 
     remedy = "A PETSc with MUMPS would share it among the ranks; see docs/clusters.md."
@@ -42,6 +42,3 @@ class Gathered:
 
         nbytes = comm.broadcast(held.nbytes if held else 0)
         return Factor(solve, np.iscomplexobj(matrix), nbytes, close=close, sign=sign)
-
-    def close(self) -> None:
-        self._serial.close()

@@ -8,7 +8,7 @@ import re
 import numpy as np
 import scipy.sparse as sp
 
-from lrbal._backends.factor import Factor, Singular
+from lrbal._backends.factor import Factor, Singular, Solver
 from lrbal._base import Array, ConvergenceError
 
 # The names follow MKL's reference for `pardiso`, with the entries of iparm counted from zero.
@@ -32,7 +32,7 @@ def library() -> ctypes.CDLL | None:
         return None
 
 
-class Pardiso:
+class Pardiso(Solver):
     name, remedy = "PARDISO", "More cores would help, or several nodes with PETSc."
     cost = 100.0  # on meshes in three dimensions
     operations_a_second = 5e10
@@ -40,9 +40,6 @@ class Pardiso:
     def factor(self, matrix: sp.csr_array, hermitian: bool) -> Factor:
         handle = _Handle(matrix, hermitian and not np.iscomplexobj(matrix))
         return Factor(handle.solve, np.iscomplexobj(matrix), handle.nbytes, close=handle.close, sign=handle.sign)
-
-    def close(self) -> None:
-        pass
 
 
 class _Handle:

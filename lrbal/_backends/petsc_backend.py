@@ -17,6 +17,7 @@ from lrbal._backends.factor import (
     Factor,
     Singular,
     Solve,
+    Solver,
 )
 from lrbal._backends.gathered import Gathered
 from lrbal._backends.operators import Map, Operator, Sparse
@@ -71,7 +72,7 @@ def _asked_for() -> tuple[str, str, str]:
     return ksp, pc, options.getString("pc_factor_mat_solver_type", "mumps")
 
 
-class SparseSolver:
+class SparseSolver(Solver):
     """MUMPS, unless the options ask for another solver."""
 
     remedy = "More nodes would help, or a preconditioner of your own, given to System."

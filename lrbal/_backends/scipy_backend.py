@@ -20,6 +20,7 @@ from lrbal._backends.factor import (
     Factor,
     Singular,
     Solve,
+    Solver,
     has_strong_diagonal,
 )
 from lrbal._backends.multigrid import COARSEST, WEAK, CoarseGrid
@@ -54,7 +55,7 @@ def direct_solver(layout: Layout, is_heavy: bool) -> "SuperLU | pardiso.Pardiso"
     return SuperLU(is_heavy and find_spec("pymetis") is not None)  # it has no wheel for Windows
 
 
-class SuperLU:
+class SuperLU(Solver):
     remedy = "MKL's PARDISO is several times faster: pip install mkl. So is MUMPS, with `backend='petsc'`."
     operations_a_second = 4e9
 
@@ -91,9 +92,6 @@ class SuperLU:
         L, order = lu.L, lu.perm_r.copy()
         del lu  # before L is copied again
         return Factor(substitution.hermitian_solve(L, pivots, order), is_complex, nbytes, sign=lambda: sign)
-
-    def close(self) -> None:
-        pass
 
 
 def _nested_dissection(matrix: sp.csr_array) -> Array:
