@@ -14,7 +14,7 @@ from lrbal._backends import convert
 from lrbal._backends.factor import Factor, Singular, Solve, Solver, has_strong_diagonal
 from lrbal._backends.multigrid import Hierarchy, Unscaled, smoother
 from lrbal._backends.operators import Diagonal, Map, Operator, Sparse, add
-from lrbal._backends.refinement import Standard, refined, verified
+from lrbal._backends.refinement import refined, verified
 from lrbal._backends.solver_choice import SolverChoice
 from lrbal._base import Array, ConvergenceError, InputError, advise
 from lrbal._parallel import tall
@@ -244,7 +244,7 @@ class Pencil:
 
     def _refined(self, factor: Factor, M: Operator, failure: Callable[[float, bool], Exception]) -> Factor:
         roughest = np.inf if self._tolerant else _ROUGHEST
-        return refined(factor, M, Standard(_REFINED_RESIDUAL, roughest, failure))
+        return refined(factor, M, _REFINED_RESIDUAL, roughest, failure)
 
     def _iteration_failure(self, error: float, _adjoint: bool) -> Exception:
         return ConvergenceError(

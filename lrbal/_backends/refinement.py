@@ -1,7 +1,7 @@
 """Iterative refinement, which makes an inexact solver exact: X ← X + solve(B − M X). All is collective."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,35 +18,31 @@ _BACKWARD_ERROR = 1e-12  # of a factorisation that needs no refinement; pivoting
 _SINGULAR_RESIDUAL = 1e-2  # a solve that leaves more has met a pivot that is only rounding
 
 
-@dataclass(frozen=True)
-class Standard:
-    """What is asked of a solver, in relative residuals."""
+def refined(
+    factor: Factor, M: Operator, goal: float, roughest: float, failure: Callable[[float, bool], Exception]
+) -> Factor:
+    """The same factor, with solves that reach the relative residual `goal` or raise `failure(residual, adjoint)`.
 
-    goal: float
-    roughest: float  # a first solve that leaves more is a mistake, and not just inexact
-    failure: Callable[[float, bool], Exception]  # of the residual, and whether the solve was adjoint
-
-
-def refined(factor: Factor, M: Operator, standard: Standard) -> Factor:
-    """The same factor, with solves that meet the standard or raise."""
+    A first solve that leaves more than `roughest` is a mistake, and not just inexact.
+    """
     comm = M.comm
 
     def solve(B: Array, adjoint: bool) -> Array:
         X = factor.raw_solve(B, adjoint)
         sizes = np.maximum(tall.column_norms(B, comm), 1e-300)
-        limit = standard.roughest
+        limit = roughest
         for _ in range(_MOST_STEPS):
             R = B - M(X, adjoint)
             errors = tall.column_norms(R, comm) / sizes
-            if errors.max() > standard.goal:
+            if errors.max() > goal:
                 errors[errors * sizes <= _rounding(M, X, adjoint)] = 0
             error = float(errors.max())
-            if error <= standard.goal or _ACCEPTED >= error > limit:
+            if error <= goal or _ACCEPTED >= error > limit:
                 return X
             if not error <= limit:
                 break
             X, limit = X + factor.raw_solve(R, adjoint), _LEAST_GAIN * error
-        raise standard.failure(error, adjoint)
+        raise failure(error, adjoint)
 
     return replace(
         factor, raw_solve=solve, to_tolerance=lambda tolerance: factor.raw_solve if tolerance >= ROUGH else solve
@@ -73,7 +69,7 @@ def verified(factor: Factor, M: Sparse, noise: Array) -> Factor:
     residual = M(x) - b
     terms = np.maximum(magnitudes(abs(x)) + abs(b), 1e-300)
     if tall.norm(residual / terms, comm) > _BACKWARD_ERROR * np.sqrt(M.rows.size):
-        factor = refined(factor, M, Standard(_BACKWARD_ERROR, np.inf, lambda *_: Singular()))
+        factor = refined(factor, M, _BACKWARD_ERROR, np.inf, lambda *_: Singular())
         residual = M(factor.solve(b)) - b
     # A singular matrix leaves at least the noise along one direction, however many states there are.
     unexplained = tall.norm(residual / np.maximum(row_sizes, 1e-300), comm)
