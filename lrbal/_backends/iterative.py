@@ -10,8 +10,7 @@ import numpy as np
 from lrbal._backends.factor import KRYLOV_TOLERANCE, Factor, Singular, Solve
 from lrbal._backends.operators import Sparse
 from lrbal._base import Array, ConvergenceError
-from lrbal._parallel import machine
-from lrbal._parallel.comm import Comm
+from lrbal._parallel import machine, tall
 
 _RESTART = 40  # vectors; memory that is never written to costs nothing
 _GAIN_OF_A_CYCLE = 1e-6  # beyond it, one pass of Gram-Schmidt no longer keeps the vectors orthogonal
@@ -80,7 +79,7 @@ class Iterated:
     def _gmres(self, b: Array, x: Array, adjoint: bool, tolerance: float, room: Array) -> bool:
         """Adds the solution to x, and says whether it has converged."""
         comm = self._M.comm
-        residual, first = b, _length(b, comm)
+        residual, first = b, tall.norm(b, comm)
         size, taken = first, 0
         while size > tolerance * first:
             aim = max(tolerance * first, _GAIN_OF_A_CYCLE * size)
@@ -89,8 +88,8 @@ class Iterated:
             if estimate <= tolerance * first and tolerance > _GAIN_OF_A_CYCLE:
                 break  # far above rounding, the estimate is the true residual
             residual = b - self._M(x[:, None], adjoint)[:, 0]
-            size = _length(residual, comm)
-            if size <= tolerance * first or size <= _ROUNDING * _length(self._row_sums * x, comm) < first:
+            size = tall.norm(residual, comm)
+            if size <= tolerance * first or size <= _ROUNDING * tall.norm(self._row_sums * x, comm) < first:
                 break
             share_done = np.log(size / first) / np.log(tolerance)
             if not np.isfinite(size) or (taken > _SETTLING and taken > share_done * self._limit):
@@ -110,7 +109,7 @@ class Iterated:
             w = self._M(Z[k - 1, :, None], adjoint)[:, 0]
             H[:k, k - 1] = comm.sum(V[:k] @ w.conj()).conj()
             w -= H[:k, k - 1] @ V[:k]
-            H[k, k - 1] = length = _length(w, comm)
+            H[k, k - 1] = length = tall.norm(w, comm)
             if not np.isfinite(length):
                 x[:] = np.nan
                 return k, np.inf
@@ -135,19 +134,15 @@ def definite_sign(M: Sparse) -> int:
         return 0
     scale = 1 / np.sqrt(abs(diagonal))
     residual = M.rows.random(1, 53, complex if M.is_complex else float)
-    direction, square = residual.copy(), _length(residual, comm) ** 2
+    direction, square = residual.copy(), tall.norm(residual, comm) ** 2
     for _ in range(_SIGN_STEPS):
         image = sign * scale * M(scale * direction)
         curvature = comm.sum(np.vdot(direction, image).real)
         if not curvature > 0:
             return 0
         residual -= square / curvature * image
-        square, before = _length(residual, comm) ** 2, square
+        square, before = tall.norm(residual, comm) ** 2, square
         if square < _SIGN_RESIDUAL**2:
             return sign
         direction = residual + square / before * direction
     return 0
-
-
-def _length(x: Array, comm: Comm) -> float:
-    return float(np.sqrt(comm.sum(np.vdot(x, x).real)))
