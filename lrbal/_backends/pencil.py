@@ -77,8 +77,9 @@ class Pencil:
         self.factor_bytes, self.fill = 0, 0.0  # of the last factorisation by a general sparse solver
         if isinstance(A, Sparse) and isinstance(E, Sparse) and solve is None and preconditioner is None:
             self.hermitian = A.is_hermitian and E.is_hermitian
-            self._pattern, self._a, self._e = _on_one_pattern(A.matrix, E.matrix)
-            self.choice = self._choose(self._pattern, A.matrix, copy_of.choice if copy_of else None)
+            pattern, self._a, self._e = _on_one_pattern(A.matrix, E.matrix)
+            self._pattern = Sparse(pattern, self.layout, self.layout)  # all shifts share its plan of the messages
+            self.choice = self._choose(pattern, A.matrix, copy_of.choice if copy_of else None)
 
     @property
     def iterates(self) -> bool:
@@ -154,7 +155,7 @@ class Pencil:
     def _has_pattern_of(self, M: Sparse) -> bool:
         if self.choice is None:
             return False
-        own, other = self._pattern, M.matrix
+        own, other = self._pattern.matrix, M.matrix
         return self.comm.all(np.array_equal(own.indptr, other.indptr) and np.array_equal(own.indices, other.indices))
 
     def _choose(self, pattern: sp.csr_array, typical: sp.csr_array, like: SolverChoice | None) -> SolverChoice:
@@ -163,14 +164,13 @@ class Pencil:
         return choice
 
     def _factor_entries(self, choice: SolverChoice, shift: complex) -> Factor:
-        pattern, hermitian = self._pattern, self.hermitian and not shift.imag
-        matrix = sp.csr_array((self._a + shift * self._e, pattern.indices, pattern.indptr), pattern.shape)
+        M = self._pattern.with_entries(self._a + shift * self._e)
+        hermitian = self.hermitian and not shift.imag
 
         def directly() -> Factor:
-            return self._factor(matrix, choice.direct, hermitian)
+            return self._factor(M.matrix, choice.direct, hermitian)
 
         if self.iterates:
-            M = self._like_shifted.with_entries(matrix.data)
             cycle = self._hierarchy.cycle(M, shift)
             return self._own(choice.iterated(M, cycle, self._hierarchy.nbytes(M), hermitian, directly))
         if choice.advice and not (self.factor_bytes or self._direct):
@@ -179,11 +179,6 @@ class Pencil:
         if factor.exact and len(choice.direct) == 1:
             self.factor_bytes, self.fill = factor.nbytes, factor.fill
         return factor
-
-    @cached_property
-    def _like_shifted(self) -> Sparse:
-        """All shifts share its plan of the messages."""
-        return Sparse(self._pattern, self.layout, self.layout)
 
     @cached_property
     def _hierarchy(self) -> Hierarchy:
