@@ -207,11 +207,9 @@ def _without_entries(name: str, value: Any, comm: Comm) -> Operator | None:
     if is_petsc(value):
         from lrbal._backends import petsc_objects
 
-        found = petsc_objects.read(name, value, comm)
-        if isinstance(found, tuple):
-            matrix, rows, columns = found
-            return Sparse(_entries(name, matrix, comm), rows, columns)
-        M = found
+        M = petsc_objects.read(name, value, comm)
+        if isinstance(M, Sparse):
+            return Sparse(_entries(name, M.matrix, comm), M.rows, M.columns)
     elif isinstance(value, LinearOperator):
         M = _from_linear_operator(name, value, comm)
     else:

@@ -54,9 +54,9 @@ def _projected(M: Sparse, P: PETSc.Mat) -> Sparse:
 
 
 def _real(mat: PETSc.Mat, comm: Comm) -> Sparse:
-    matrix, rows, columns = read("a level", mat, comm)  # type: ignore[misc]
-    entries = (np.ascontiguousarray(matrix.data.real), matrix.indices, matrix.indptr)
-    return Sparse(sp.csr_array(entries, matrix.shape), rows, columns)
+    M = read("a level", mat, comm)
+    entries = (np.ascontiguousarray(M.matrix.data.real), M.matrix.indices, M.matrix.indptr)
+    return Sparse(sp.csr_array(entries, M.matrix.shape), M.rows, M.columns)
 
 
 def partitioner() -> str | None:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from lrbal._backends.operators import Function, Map, Operator
+from lrbal._backends.operators import Function, Map, Operator, Sparse
 from lrbal._base import Array, InputError, MpiComm
 from lrbal._parallel import machine
 from lrbal._parallel.comm import Comm
@@ -139,8 +139,8 @@ def callback_errors() -> Iterator[None]:
         raise
 
 
-def read(name: str, mat: Any, comm: Comm) -> tuple[sp.csr_array, Layout, Layout] | Operator:
-    """This rank's rows of a user's Mat with their layouts, or an operator if it has no entries."""
+def read(name: str, mat: Any, comm: Comm) -> Operator:
+    """A user's Mat as an operator, which is `Sparse` if it has entries. Those are not checked."""
     if not isinstance(mat, PETSc.Mat):
         raise InputError(f"{name} is a PETSc {type(mat).__name__}; give a Mat, or for a Vec its .array.")
     if mat.getComm().getSize() != comm.size:
@@ -155,7 +155,7 @@ def read(name: str, mat: Any, comm: Comm) -> tuple[sp.csr_array, Layout, Layout]
     else:
         with owned(mat.convert("aij", PETSc.Mat())) as (converted,):
             indptr, indices, data = converted.getValuesCSR()
-    return sp.csr_array((data, indices, indptr), shape=(rows.local, columns.size)), rows, columns
+    return Sparse(sp.csr_array((data, indices, indptr), shape=(rows.local, columns.size)), rows, columns)
 
 
 def _has_entries(mat: PETSc.Mat) -> bool:
