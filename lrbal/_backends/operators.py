@@ -270,10 +270,7 @@ def assembled(entries: sp.coo_array, layout: Layout, across: Layout | None = Non
     """The sum of the matrices that the ranks give, whichever rows those have entries in. By default it is square."""
     across = across or layout
     owners = np.searchsorted(layout.offsets, entries.row, "right") - 1
-    outgoing = [(entries.data[mask], entries.row[mask], entries.col[mask]) for mask in _masks(owners, layout.comm.size)]
+    masks = (owners == rank for rank in range(layout.comm.size))
+    outgoing = [(entries.data[mask], entries.row[mask], entries.col[mask]) for mask in masks]
     data, rows, columns = (np.concatenate(parts) for parts in zip(*layout.comm.alltoall(outgoing)))
     return Sparse(sp.csr_array((data, (rows - layout.start, columns)), (layout.local, across.size)), layout, across)
-
-
-def _masks(owners: Array, count: int) -> list[Array]:
-    return [owners == rank for rank in range(count)]

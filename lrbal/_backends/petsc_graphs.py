@@ -1,7 +1,5 @@
 """What PETSc works out from a matrix's graph: the coarse levels of multigrid, and partitions. All is collective."""
 
-from contextlib import ExitStack
-
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
@@ -66,9 +64,8 @@ def partitioner() -> str | None:
 def owners(graph: Sparse) -> Array:
     """A rank for each of this rank's states, so that few entries of a symmetric pattern couple two ranks."""
     space = Space(graph.rows, False)
-    with ExitStack() as stack:
-        made = (PETSc.MatPartitioning().create(space.comm), space.sparse(graph.matrix), PETSc.IS())
-        partitioning, adjacency, found = stack.enter_context(owned(*made))
+    made = (PETSc.MatPartitioning().create(space.comm), space.sparse(graph.matrix), PETSc.IS())
+    with owned(*made) as (partitioning, adjacency, found):
         partitioning.setAdjacency(adjacency)
         partitioning.setType(partitioner())
         partitioning.apply(found)
