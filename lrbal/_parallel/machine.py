@@ -94,12 +94,8 @@ def one_thread() -> Iterator[None]:
     The wheels of NumPy and SciPy each bring a pool, whose idle threads spin and slow the working one.
     """
     limit = None if _user_set_threads() else 1
-    before = _blas_threads.set(threads(1))
-    try:
-        with _wheel_pools().limit(limits=limit):
-            yield
-    finally:
-        _blas_threads.reset(before)
+    with _allowing_threads(threads(1)), _wheel_pools().limit(limits=limit):
+        yield
 
 
 @contextmanager
@@ -123,10 +119,10 @@ def at_once(tasks: Sequence[Callable[[], T]], helpers: ThreadPoolExecutor) -> li
     """Run the first task here and the others on `helpers`, with no BLAS threads. It ends only when all have."""
 
     def helping(task: Callable[[], T]) -> T:
-        with _single_blas(), _no_more_threads():  # MKL and OpenMP keep a limit for each thread
+        with _single_blas(), _allowing_threads(1):  # MKL and OpenMP keep a limit for each thread
             return task()
 
-    with _single_blas(), _no_more_threads():
+    with _single_blas(), _allowing_threads(1):
         running = [helpers.submit(helping, task) for task in tasks[1:]]
         try:
             first = tasks[0]()
@@ -136,8 +132,9 @@ def at_once(tasks: Sequence[Callable[[], T]], helpers: ThreadPoolExecutor) -> li
 
 
 @contextmanager
-def _no_more_threads() -> Iterator[None]:
-    before = _blas_threads.set(1)
+def _allowing_threads(count: int) -> Iterator[None]:
+    """Inside, `threads` goes by this count, and not by BLAS's."""
+    before = _blas_threads.set(count)
     try:
         yield
     finally:
