@@ -1,5 +1,6 @@
 """The files that CalculiX, Abaqus and ANSYS export for a structure, as the variables of one model."""
 
+import glob
 import re
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,7 @@ _TRANSLATIONS = 3
 
 def exported_files(path: Path) -> dict[str, Path]:
     """By what they hold, in a folder or with the given start. Empty unless there are a stiffness and a mass."""
-    files = sorted(path.iterdir() if path.is_dir() else path.parent.glob(f"{path.name}*"))
+    files = sorted(path.iterdir() if path.is_dir() else path.parent.glob(f"{glob.escape(path.name)}*"))
     matches = {
         role: [file for file in files if re.fullmatch(pattern, file.name.lower().removesuffix(".gz"), re.I)]
         for role, pattern in _PATTERNS.items()

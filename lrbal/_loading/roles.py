@@ -1,5 +1,6 @@
 """Which array of a file or a folder is A, which is B, and so on."""
 
+import glob
 import re
 from collections.abc import Collection
 from pathlib import Path
@@ -24,7 +25,7 @@ _OPTIONAL = ("B", "C", "D", "E")
 def files_by_role(path: Path) -> Catalog:
     """Files like A.mtx, model.A or model_A.npy, by role. Other files can be named by their stem."""
     found: Catalog = {}
-    files = sorted(path.iterdir() if path.is_dir() else path.parent.glob(f"{path.name}[._]*"))
+    files = sorted(path.iterdir() if path.is_dir() else path.parent.glob(f"{glob.escape(path.name)}[._]*"))
     for file in (file for file in files if file.is_file() and not file.name.startswith(".")):
         role = re.split(r"[._-]", _SUFFIXES.sub("", file.name))[-1]
         if role.lower() in map(str.lower, _ROLES):

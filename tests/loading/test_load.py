@@ -6,7 +6,7 @@ import pytest
 import scipy.io
 import scipy.linalg as la
 import scipy.sparse as sp
-from support import assert_is, close, convection, dense, on_root, run, run_json, whole
+from support import WORLD, assert_is, close, convection, dense, on_root, run, run_json, whole
 
 import lrbal
 
@@ -99,3 +99,8 @@ def test_what_cannot_be_applied_is_not_dropped_in_silence():
         lrbal.load(system, labels=["a", "b"])
     with pytest.warns(lrbal.AccuracyWarning, match="2 for 70 states"):
         lrbal.load(lrbal.System(-np.eye(70), labels=np.arange(70)), labels=["a", "b"])
+
+
+def test_a_prefix_may_have_brackets(folder):
+    WORLD.on_root(lambda: np.savetxt(folder / "run[1]_A.txt", -np.eye(3)))
+    assert lrbal.load(folder / "run[1]").n == 3
