@@ -69,3 +69,19 @@ def test_a_slow_state_keeps_its_uncertainty_where_the_witness_is_given_up(missed
     expected = np.sqrt(np.diag(P) - P[20] ** 2 / (P[20, 20] + 0.01**2))
     assert expected[N] == pytest.approx(0.707, abs=1e-3)
     np.testing.assert_allclose(whole(found.uncertainty)[: N + 1], expected, rtol=0.02)
+
+
+@pytest.mark.parametrize("method", ["adi", "matrix-free"])
+def test_a_checkpoint_that_assumed_stability_does_not_prove_it(method, folder):
+    system, _ = with_a_slow_state([[300.0]])
+    system = lrbal.System(system.A, system.B, whole(system.B).T)
+    assert not len(lrbal.balance(system, 3, method=method, assume_stable=True, checkpoint=folder).unstable)
+    assert lrbal.balance(system, 3, method=method, checkpoint=folder).unstable == pytest.approx([300])
+
+
+@pytest.mark.parametrize("drive_size", [1e-30, 1e-13])
+def test_a_barely_driven_unstable_mode_is_no_result_where_stability_was_assumed(drive_size):
+    port = np.r_[np.ones(N), drive_size]
+    system = lrbal.System(sp.block_diag([ROD, [[0.5]]]), port, port)
+    with pytest.raises(lrbal.ConvergenceError):
+        lrbal.balance(system, 3, method="snapshots", assume_stable=True)

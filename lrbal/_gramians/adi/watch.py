@@ -12,6 +12,7 @@ class Patience:
     least_progress: float = 0.02  # a plan that gains less has stalled
     most_stalls: int = 100  # fruitless ones in a row; transient growth ends sooner
     diverged: float = 600  # near the log of the largest float
+    largest: float = 1e130  # a residual beyond this would soon overflow in its Gram matrix
     runaway: float = 1e80  # times its goal: a residual whose plan is dropped, before its square overflows
     # After so many fruitless plans, or a millionfold growth, even a poor Ritz value is a hint of instability.
     suspect_every: int = 8
@@ -35,6 +36,8 @@ class Watch:
     def see(self, steering: list[Residual], regions: int) -> None:
         """`regions` counts the parts of the spectrum that have had a shift."""
         self._remaining = sum(np.log(residual.excess) for residual in steering)
+        if not max(residual.size for residual in steering) < self._patience.largest:
+            self._remaining = np.inf
         if self._remaining < self._best - self._patience.least_progress:
             self._best, self.stalls = self._remaining, 0
         else:

@@ -68,7 +68,8 @@ class Projection:
         self._basis: Basis | None = None
         self._finished_size = 0  # of the basis when it last converged; others may extend it
         with task.checkpoint.resume(_STAGE) as stored:
-            if stored:
+            # What was saved on an assumption of stability proves nothing without it.
+            if stored and (dynamics.assumed_stable or not stored.facts.get("assumed_stable")):
                 self._task = task.on(deflated_as_stored(dynamics, stored).proved())
                 facts = stored.facts["progress"]
                 self.progress = _Standing(**facts | {name: tuple(facts[name]) for name in ("history", "sampled")})
@@ -243,7 +244,7 @@ class Projection:
         if diagonal is not None:
             own = dynamics.scaling.to_state(dynamics.scaling.to_state(diagonal[:, None], False), False)
             arrays["diagonal"] = Rows(own, dynamics.layout)
-        return {"progress": vars(self.progress)}, arrays
+        return {"progress": vars(self.progress), "assumed_stable": dynamics.assumed_stable}, arrays
 
 
 def _long_last(hsv: Array, breaks: Array) -> list[Array]:
