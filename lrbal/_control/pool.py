@@ -18,14 +18,16 @@ _NEIGHBOURHOOD, _JITTER = 1 / 8, 1.5  # the share of the pool that they come fro
 
 
 class Pool:
-    """The `units` of one kind that may be tried, on every rank. The first ones are the pivots."""
+    """The `units` of one kind that may be tried, and their `rows`, on every rank. The first ones are the pivots."""
 
-    def __init__(self, pivots: Choice, rng: np.random.Generator) -> None:
+    def __init__(self, pivots: Choice, rows: Array, rng: np.random.Generator) -> None:
         allowed, units, picks = pivots.allowed, pivots.units, pivots.picks
         self._layout, self._rng = units.layout, rng
         likely = min(_PIVOTS_A_PLACE * len(picks), units.layout.size)
         good = greedy(units.modes, likely, units.layout, width=units.width, closed=allowed.closed)
         self.units = np.array(list(dict.fromkeys([*picks, *good, *allowed.sample(_SAMPLE, seed=43).tolist()])))
+        gathered = units.readings.layout.fetch(rows, units.members(self.units))
+        self.rows = dict(zip(self.units.tolist(), np.split(gathered, units.ends(self.units)[:-1])))
         features = units.rows(units.factor, self.units).reshape(len(self.units), -1)
         self._at = features if units.coords is None else units.layout.fetch(units.coords, self.units)
         self._covering = units.layout.comm.decide(lambda: _covering_order(features))

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from lrbal._control.design import Settled
-from lrbal._control.h2 import H2, UNSTABLE, LoopValue, Picks
+from lrbal._control.h2 import H2, LoopValue, Picks
 from lrbal._control.pool import Pool
 from lrbal._control.riccati import h, sorted_schur
 from lrbal._pair import SIDES, Pair, each_side
@@ -24,6 +24,7 @@ _SCAN_MODES, _SCAN_MODES_A_PLACE, _MOST_SCAN_MODES = 16, 3, 64  # stable ones of
 _FINALISTS, _FAR_BEHIND = 3, 0.05  # results of scans that are worth going on from: how many, and how near in log H2²
 _WORTH_A_SWEEP = 1e-4  # a gain in log H2² that is beyond the reduced plant's error
 _LOCAL_SWEEPS = 8
+_BEYOND_ANY_LOG = 1e4  # stabilising the plant outweighs any change of log H2², and the costs too
 
 
 @dataclass(frozen=True)
@@ -41,12 +42,13 @@ class Scans:
         self._allowed, self._separate = pivots.map(lambda choice: choice.allowed), separate
         self._pivots: Picks = pivots.map(lambda choice: choice.picks)
         rng = np.random.default_rng(44)
-        self._pools = {side: Pool(pivots[side], rng) for side in SIDES if pivots[side].picks}
-        units = pivots.map(lambda choice: choice.units)
-        rows = each_side(lambda side: units[side].arranged(design.rows[side]))
-        self._whole = LoopValue(design.reduction.plant, units, rows)
+        self._pools = {side: Pool(pivots[side], design.rows[side], rng) for side in SIDES if pivots[side].picks}
+        rows = each_side(lambda side: self._pools[side].rows if side in self._pools else {})
+        self._comm = pivots.direct.units.layout.comm
+        prices = sum(2 * len(choice.picks) * choice.allowed.largest_cost() for choice in pivots)
+        self._whole = LoopValue(design.reduction.plant, rows, _BEYOND_ANY_LOG + prices)
         stable = min(_SCAN_MODES + _SCAN_MODES_A_PLACE * max(self._pivots.map(len)), _MOST_SCAN_MODES)
-        self._small = self._whole.on_leading_modes(is_balanced, stable)
+        self._small = self._whole.on_leading_modes(is_balanced, stable, self._comm)
 
     def quick(self) -> Picks:
         start = max(self._pivots, self._on_unstable_modes(), key=partial(self._objective, self._small))
@@ -72,17 +74,24 @@ class Scans:
     def gain_over_pivots(self, picks: Picks) -> float:
         """Their H2² over that of the picks, costs included."""
         old, new = (self._objective(self._whole, both) for both in (self._pivots, picks))
-        if self._whole(picks) < -UNSTABLE / 2:
+        if self._value(self._whole, picks) < -_BEYOND_ANY_LOG / 2:
             return 0.0
-        return np.inf if self._whole(self._pivots) < -UNSTABLE / 2 else float(np.exp(new - old))
+        return float(np.exp(new - old)) if new - old < np.log(np.finfo(float).max) else np.inf
+
+    def _value(self, loop: LoopValue, picks: Picks) -> float:
+        return self._comm.decide(lambda: loop(picks))
 
     def _objective(self, loop: LoopValue, picks: Picks) -> float:
-        return loop(picks) - sum(allowed.price(own) for allowed, own in zip(self._allowed, picks))
+        return self._value(loop, picks) - sum(allowed.price(own) for allowed, own in zip(self._allowed, picks))
 
     def _beside(self, picks: Picks, adjoint: bool) -> Allowed:
         """What one kind may do while the other has its picks."""
         taken = self._allowed.opposite(adjoint).units.members(picks.opposite(adjoint)) if self._separate else ()
         return self._allowed[adjoint].apart_from(taken)
+
+    def _search(self, loop: LoopValue, held: Picks, adjoint: bool, taken: Picks, shortlist: Shortlist) -> Search:
+        allowed = self._beside(taken, adjoint)
+        return Search(H2(loop, held, adjoint, allowed.units.layout), allowed, shortlist)
 
     def _everywhere(self, breadth: _Breadth) -> Callable[[Pool], Shortlist]:
         movable = sum(len(picks) - len(allowed.fixed) for picks, allowed in zip(self._pivots, self._allowed))
@@ -92,7 +101,7 @@ class Scans:
         for _ in range(sweeps):
             before = self._objective(loop, picks)
             for side, pool in self._pools.items():
-                search = Search(H2(loop, picks, side), self._beside(picks, side), shortlist(pool))
+                search = self._search(loop, picks, side, picks, shortlist(pool))
                 picks = picks.replaced(side, search.exchange(picks[side]))
             if not self._objective(loop, picks) > before + _WORTH_A_SWEEP:
                 break
@@ -102,7 +111,7 @@ class Scans:
         """Each kind greedily for itself, as a filter or with full information."""
         picks: Picks = self._allowed.map(lambda allowed: allowed.fixed)
         for side, pool in self._pools.items():
-            search = Search(H2(self._small, Pair([], []), side), self._beside(picks, side), shortlist(pool))
+            search = self._search(self._small, Pair([], []), side, picks, shortlist(pool))
             picks = picks.replaced(side, search.greedy(picks[side], len(self._pivots[side])))
         return picks if picks.map(len) == self._pivots.map(len) else self._pivots
 
@@ -119,12 +128,12 @@ class Scans:
         return picks
 
     def _unstable_pivots(self, adjoint: bool, pool: Pool, most: int) -> list[int]:
-        plant, units = self._whole.plant, self._whole.units[adjoint]
-        rows = units.rows(self._whole.rows[adjoint], pool.units).sum(axis=1)
+        plant = self._whole.plant
 
         def pivots() -> list[int]:
             _, U, stable = sorted_schur(plant.A if adjoint else h(plant.A), plant.dt)
+            rows = np.array([own.sum(axis=0) for own in pool.rows.values()])
             count = min(most, plant.size - stable)
             return pool.units[pivot_rows(rows @ U[:, stable:], count)].tolist() if count else []
 
-        return units.layout.comm.decide(pivots)
+        return self._comm.decide(pivots)

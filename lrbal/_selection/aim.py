@@ -1,7 +1,6 @@
 """What a search maximises. An aim knows nothing of the constraints, or of how it is searched."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +31,7 @@ class Aim(ABC):
     def gains(self, picks: list[int], among: Array) -> Array:
         """The value with each of these beside the picks, less any constant. `among` counts within this rank's units."""
 
-    def swap_gains(self, picks: list[int], places: Sequence[int], among: Array) -> Array:
+    def swap_gains(self, picks: list[int], places: range, among: Array) -> Array:
         """The same with each in the place of a pick: units × places. Only steepest sweeps ask for several places."""
         (place,) = places
         return self.gains(picks[:place] + picks[place + 1 :], among)[:, None]

@@ -59,6 +59,9 @@ class Allowed:
     def price(self, picks: Sequence[int]) -> float:
         return 0.0 if self.costs is None else float(self.units.layout.fetch(self.costs, picks).sum())
 
+    def largest_cost(self) -> float:
+        return 0.0 if self.costs is None else float(self.units.layout.comm.max(abs(self.costs).max(initial=0.0)))
+
     def open_for(self, picks: list[int], places: Sequence[int]) -> Array:
         """Units × places: which may take each of those positions in the picks. The one past the end is a new place."""
         free = ~self.closed & ~np.isin(self.units.layout.indices(), picks)

@@ -6,8 +6,6 @@ candidate x that has the coefficients c = x S* G⁻¹ and the residual r multipl
 identity in G makes the same formula hold with more places than the factor has columns.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 import scipy.linalg as la
 
@@ -38,10 +36,10 @@ class LogDet(Aim):
             gains[part] = lemma.of_adding(X)
         return gains
 
-    def swap_gains(self, picks: list[int], places: Sequence[int], among: Array) -> Array:
+    def swap_gains(self, picks: list[int], places: range, among: Array) -> Array:
         gains, lemma = np.empty((len(among), len(places))), self._lemma(picks)
         for part, X in self._units.in_chunks(self._units.factor, among, lemma.size):
-            gains[part] = lemma.of_swapping(X)[:, places]
+            gains[part] = lemma.of_swapping(X)[:, places.start : places.stop]
         return gains
 
     def _lemma(self, picks: list[int]) -> "_DeterminantLemma":

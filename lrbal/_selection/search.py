@@ -1,6 +1,6 @@
 """The one greedy and the one exchange, for every aim under every constraint. Everything here is collective."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -39,7 +39,7 @@ class Search:
     def exchange(self, picks: list[int]) -> list[int]:
         """After the swaps that help. Fixed places stay."""
         sweeps, movable = self._aim.sweeps, range(len(self._allowed.fixed), len(picks))
-        turns: list[Sequence[int]] = [movable] if sweeps.steepest and movable else [[place] for place in movable]
+        turns = [movable] if sweeps.steepest and movable else [range(place, place + 1) for place in movable]
         reached, before, done = self._objective(picks), None, 0
         while picks != before and done < sweeps.most:
             before, done = picks, done + 1
@@ -56,7 +56,7 @@ class Search:
         among = self._shortlist(is_open[:, 0], None)
         return self._best(self._aim.gains(picks, among)[:, None], among)
 
-    def _best_swap(self, picks: list[int], places: Sequence[int]) -> list[int]:
+    def _best_swap(self, picks: list[int], places: range) -> list[int]:
         allowed = self._allowed
         is_open = allowed.open_for(picks, places)
         among = self._shortlist(np.asarray(is_open.any(axis=1)), picks[places[0]])
@@ -78,7 +78,7 @@ class Search:
         best = layout.comm.max(gains.max(initial=-np.inf))
         if not best > -np.inf:
             return None
-        rows, columns = np.nonzero(gains >= best - _TIE * abs(best))
+        rows, columns = np.divmod(np.flatnonzero(gains >= best - _TIE * abs(best)), gains.shape[1])
         tied = (layout.start + among[rows]) * gains.shape[1] + columns
         return int(layout.comm.min(tied.min(initial=layout.size * gains.shape[1])))
 

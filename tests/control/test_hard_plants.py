@@ -116,3 +116,10 @@ def test_white_noise_in_two_dimensions_grows_with_the_grid():
     assert fine.h2 > 1.05 * coarse.h2
     assert fine.h2_without_fine_scales == pytest.approx(coarse.h2_without_fine_scales, rel=0.04)
     assert "h2_without_fine_scales" not in run_json("place", "chen-rowley:n=30", "--closed-loop", "--rank", 1)
+
+
+@pytest.mark.parametrize("cost", [10.0, 1e9])
+def test_no_cost_outweighs_stabilising_the_plant(cost):
+    system, rules = lrbal.System(np.diag([1.0, -1, -2])), lrbal.Constraints(costs=[cost, 0, 0])
+    found = lrbal.place(system, 1, rank=2, closed_loop=True, sensor_constraints=rules)
+    assert found.sensors.tolist() == [0] and found.h2 == pytest.approx(np.sqrt(1 + np.sqrt(2) + 1 / 2 + 1 / 4))

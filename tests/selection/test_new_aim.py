@@ -110,7 +110,7 @@ def test_the_gains_of_log_det_are_the_changes_of_its_value(name):
     aim, picks, others = LogDet(units, [0, 5]), [0, 5], [1, 4, 8]
     among = np.arange(units.layout.local)
     added, swapped = (
-        units.layout.fetch(X, others) for X in (aim.gains(picks, among), aim.swap_gains(picks, [1], among))
+        units.layout.fetch(X, others) for X in (aim.gains(picks, among), aim.swap_gains(picks, range(1, 2), among))
     )
     np.testing.assert_allclose(added, [aim.value([*picks, k]) - aim.value(picks) for k in others], atol=1e-9)
     np.testing.assert_allclose(swapped[:, 0], [aim.value([0, k]) - aim.value(picks) for k in others], atol=1e-9)
