@@ -40,7 +40,7 @@ def _study(
     source: Source, request: Request, order: Order, settings: Settings, aim: AimFor | None
 ) -> AbstractContextManager[Study[Any]]:
     if request.lqg:
-        return closed_loop(source, request, order, settings)
+        return closed_loop(source, request, request.lqg, order, settings)
     return nullcontext(OpenLoop(source.reduce(order, settings), request, aim))
 
 

@@ -31,16 +31,16 @@ _SURELY_BETTER = 2  # in the reduced plant's H2², whose errors are far smaller
 
 
 @contextmanager
-def closed_loop(source: Source, request: Request, order: Order, settings: Settings) -> Iterator["ClosedLoop"]:
+def closed_loop(source: Source, request: Request, lqg: LQG, order: Order, settings: Settings) -> Iterator["ClosedLoop"]:
     """The model stays open, since the verdict needs it."""
-    condensation, checkpoint = source.for_feedback(max(request.counts), settings)
     if settings.band:
         raise InputError("LQG control weighs all frequencies; leave out `band` or `closed_loop`.")
+    condensation, checkpoint = source.for_feedback(max(request.counts), settings)
     threaded = settings.method == "dense" and condensation.original.states.size > _WORTH_THREADS
     threads = nullcontext() if threaded else machine.one_thread()
     with checkpoint.catching_signals(), threads, _methods.opened(condensation, settings, True) as system:
         placed = request.counts.map(bool)
-        problem = Problem(system, request.lqg or LQG(), request.candidates, placed, settings, checkpoint)
+        problem = Problem(system, lqg, request.candidates, placed, settings, checkpoint)
         yield ClosedLoop(problem, replace(request, separate=request.separate and all(placed)), order)
 
 

@@ -122,3 +122,9 @@ def test_the_command_line_and_what_is_refused():
         lrbal.balance(lrbal.System(np.diag([0.5, 0.2]), dt=1), 1, band=(4, 5))
     with pytest.raises(lrbal.InputError, match="needs the matrices"):
         lrbal.balance(expected, 1, band=(4, 5))
+
+
+def test_a_closed_loop_refuses_a_band_before_any_work(folder):
+    with pytest.raises(lrbal.InputError, match="all frequencies"):
+        lrbal.place(lrbal.System(-np.eye(3)), 1, closed_loop=True, band=(1, 2), checkpoint=folder / "saved")
+    assert not (folder / "saved").exists()
