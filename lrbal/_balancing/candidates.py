@@ -73,7 +73,7 @@ def of_ports(system: Opened, adjoint: bool) -> CandidateSet | None:
     reader = system.condensation.readers[adjoint]
     if reader is None:
         return None
-    return CandidateSet(reader, Catalogue(reader.columns, system.model.reader_coords()[adjoint]))
+    return CandidateSet(reader, Catalogue(reader.columns, system.model.coords_of_reader(adjoint)))
 
 
 def of_states(system: Opened, adjoint: bool) -> CandidateSet:

@@ -192,10 +192,10 @@ class Model:
         return len(set(self.comm.allgather(coords[:_COMPARED_ROWS].tobytes()))) == 1
 
     def reader_coords(self) -> Pair[Array | None]:
-        """Where each output and each input is: as given, or else the centre of its squared entries."""
-        return each_side(self._reader_coords)
+        return each_side(self.coords_of_reader)
 
-    def _reader_coords(self, adjoint: bool) -> Array | None:
+    def coords_of_reader(self, adjoint: bool) -> Array | None:
+        """Where each output, or each input, is: as given, or else the centre of its squared entries."""
         reader, given, coords = self.readers[adjoint], self.given_coords[adjoint], self.geometry.coords
         if given is not None or reader is None or reader.matrix is None or coords is None:
             return given
