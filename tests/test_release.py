@@ -158,6 +158,21 @@ def files(tmp_path, monkeypatch):
     (tmp_path / "groups.txt").write_text("0\n1\n2\n3\n4\n5\n")
 
 
+def parameters(text):
+    return inspect.signature(eval(f"lambda {' '.join(text.split())}: None")).parameters
+
+
+def current_parameters(name, released):
+    """They must still take what the released ones took."""
+    current = inspect.signature(eval(f"lrbal.{name}")).parameters
+    for position, (key, old) in enumerate(released.items()):
+        new = current[key]
+        assert new.kind in (old.kind, new.POSITIONAL_OR_KEYWORD), key
+        assert old.kind == old.KEYWORD_ONLY or list(current)[position] == key
+        assert old.default is old.empty or new.default == old.default, key
+    return current
+
+
 def test_names():
     for module, names in ((lrbal, NAMES), (lrbal.models, MODELS)):
         assert set(names.split()) <= set(module.__all__)
@@ -169,13 +184,8 @@ def test_names():
 
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_arguments(name):
-    released = inspect.signature(eval(f"lambda {' '.join(SIGNATURES[name].split())}: None")).parameters
-    current = inspect.signature(eval(f"lrbal.{name}")).parameters
-    for position, (key, old) in enumerate(released.items()):
-        new = current[key]
-        assert new.kind in (old.kind, new.POSITIONAL_OR_KEYWORD), key
-        assert old.kind == old.KEYWORD_ONLY or list(current)[position] == key
-        assert old.default is old.empty or new.default == old.default, key
+    released = parameters(SIGNATURES[name])
+    current = current_parameters(name, released)
     for key, new in current.items():
         if key in KEYWORDS.get(name, {}):
             assert new.default == KEYWORDS[name][key], key

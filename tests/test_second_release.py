@@ -3,7 +3,6 @@
 Both call themselves 0.1.0, so they are named by commit.
 """
 
-import inspect
 import json
 from pathlib import Path
 
@@ -13,7 +12,7 @@ import scipy.io
 import scipy.sparse as sp
 import test_release as first
 from support import run, run_json
-from test_release import COUNTS, GEOMETRY, MATRICES, RUNNING, A, B, C, runs
+from test_release import COUNTS, GEOMETRY, MATRICES, RUNNING, A, B, C, current_parameters, parameters, runs
 
 import lrbal
 
@@ -124,10 +123,6 @@ def write_mesh():
     pytest.importorskip("pyvista").ImageData(dimensions=(4, 3, 1), spacing=(2, 2, 1)).save("mesh.vti")
 
 
-def parameters(text):
-    return inspect.signature(eval(f"lambda {' '.join(text.split())}: None")).parameters
-
-
 def hsv(source, **options):
     return lrbal.balance(source, 2, **options).hsv[:2]
 
@@ -139,12 +134,7 @@ def test_names():
 @pytest.mark.parametrize("name", SIGNATURES | KEYWORDS)
 def test_arguments(name):
     released = parameters(SIGNATURES.get(name) or f"*, {KEYWORDS[name]}")
-    current = inspect.signature(eval(f"lrbal.{name}")).parameters
-    for position, (key, old) in enumerate(released.items()):
-        new = current[key]
-        assert new.kind in (old.kind, new.POSITIONAL_OR_KEYWORD), key
-        assert old.kind == old.KEYWORD_ONLY or list(current)[position] == key
-        assert old.default is old.empty or new.default == old.default, key
+    current = current_parameters(name, released)
     for key in set(current) - set(released) - set(parameters(first.SIGNATURES.get(name, ""))):
         new = current[key]
         assert new.default is not new.empty or new.kind in (new.VAR_KEYWORD, new.VAR_POSITIONAL), key
