@@ -28,7 +28,7 @@ def main(folder=".", most_pairs=5, n=100):
     draw_gains({name: found[name][-1] for name in ("optimum", "pivots")}).savefig(
         Path(folder, "ginzburg_landau_gains.png")
     )
-    h2 = {name: [placement.h2 for placement in row] for name, row in found.items()}
+    h2 = {name: [placement.h2_full_order for placement in row] for name, row in found.items()}
     for name, row in h2.items():
         print(f"{name:22}", *(f"{value:.3f}" for value in row))
     return h2
@@ -44,7 +44,7 @@ def draw_places(found):
             axes.plot(
                 placement.actuator_coords, [pairs] * pairs, "bo", fillstyle="none", ms=9, label="actuators" * first
             )
-            axes.text(9.2, pairs, f"{placement.h2:.2f}", va="center")
+            axes.text(9.2, pairs, f"{placement.h2_full_order:.2f}", va="center")
         axes.set(
             title=f"{name}, with $H_2$", xlabel="x", ylabel="pairs", xlim=(-10, 12.5), yticks=range(1, len(row) + 1)
         )

@@ -10,16 +10,17 @@ from numpy.typing import ArrayLike
 
 from lrbal import _pipeline
 from lrbal._balancing.balancing import Balancing
+from lrbal._balancing.state_space import StateSpace
 from lrbal._base import Array, FilePath, InputError, require_count, require_positive
 from lrbal._facade import record_of, show
+from lrbal._loading.controllers import as_controller
 from lrbal._model.lqg_weights import LQG
 from lrbal._pair import Pair
 from lrbal._parallel.comm import Comm
 from lrbal._progress import showing_progress
 from lrbal._selection.constraints import Constraints, Indices, as_indices
-from lrbal._selection.noisy_sensors import MOST_SENSORS
 from lrbal._selection.placement import Placement
-from lrbal._selection.request import Request
+from lrbal._selection.request import MOST_SENSORS, Request
 from lrbal._settings import MAX_STEPS, Backend, Band, Method, Order, Settings
 from lrbal._snapshots.samples import Samples, decompose_samples
 from lrbal._snapshots.snapshots import Snapshots, balance_snapshots, start_vectors
@@ -108,12 +109,15 @@ def place(
     band: tuple[float, float] | None = None,
     noise: ArrayLike | None = None,
     target_error: float | None = None,
+    pivots: bool = False,
+    sample_time: float | None = None,
 ) -> Placement:
     """Choose places for sensors, for actuators, or for both.
 
     The source is balanced, and the places are picked one by one, each time the candidate that adds most to what the
-    earlier ones see of the modes. Returns a `Placement`, whose `sensors` and `actuators` are zero-based indices of
-    candidates. Collective.
+    earlier ones see of the modes. With `noise` or `closed_loop`, a search goes on from those pivots.
+
+    Returns a `Placement`, whose `sensors` and `actuators` are zero-based indices of candidates. Collective.
 
     source: a `System`, `Snapshots`, `Samples` or `Stepper`; or a `Balancing`, which is not computed again.
     sensors, actuators: how many of each kind to place.
@@ -121,13 +125,16 @@ def place(
     candidates: "io" for the rows of C and the columns of B, or "states".
     sensor_constraints, actuator_constraints: the `Constraints` on each kind.
     separate: keep the sensors off the candidates that the actuators took.
-    refine: search on for a larger log determinant; with `noise` for a lower error, and in closed loop for a lower H2.
+    refine: search on for a larger log determinant; with `noise` or in closed loop, search for longer.
     closed_loop: place for LQG control, with the weights of this `LQG`, or with the defaults if it is True. With only
         sensors that is the Kalman filter, and with only actuators full-information control. It needs a `System`.
     noise: the standard deviation of a reading: a number, or one for each candidate. The sensors then minimise the
         error of the best linear estimate.
     target_error: take the fewest sensors whose error is at most this share of the output's root mean square.
         `sensors` is then the most to take.
+    pivots: take the pivots of the modes, with no search after them.
+    sample_time: in closed loop, the interval at which the sensors are read. `noise` needs it there, unless the system
+        is in discrete time. The filter or the controller is then in discrete time.
 
     The options from `method` to `band` are those of `balance`.
 
@@ -136,7 +143,7 @@ def place(
     >>> lrbal.place(rod, sensors=1, actuators=1)
     <Placement: sensors [3], actuators [3]>
     >>> lrbal.place(rod, noise=0.1, target_error=0.6).sensor_error.round(2)
-    array([0.69, 0.58])
+    array([0.72, 0.56])
     """
     with _working_on(source):
         settings = Settings(method, backend, memory, max_steps, assume_stable, checkpoint, step, horizon, output_modes)
@@ -155,7 +162,17 @@ def place(
             raise InputError("nothing to place; ask for at least one sensor or actuator.")
         rules = Pair(sensor_constraints or Constraints(), actuator_constraints or Constraints())
         request = Request(
-            counts, candidates, rules, separate, refine, None, noise, target_error, is_capped, _weights(closed_loop)
+            counts,
+            candidates,
+            rules,
+            separate,
+            refine,
+            noise=noise,
+            target_error=target_error,
+            is_capped=is_capped,
+            lqg=_weights(closed_loop),
+            sample_time=sample_time,
+            only_pivots=pivots,
         )
         return show(Placement, _pipeline.place(source_for(source), request, rank, settings))
 
@@ -181,6 +198,8 @@ def evaluate(
     output_modes: int | None = None,
     band: tuple[float, float] | None = None,
     noise: ArrayLike | None = None,
+    sample_time: float | None = None,
+    controller: "StateSpace | FilePath | None" = None,
 ) -> Placement:
     """Judge places that you have chosen yourself.
 
@@ -188,7 +207,10 @@ def evaluate(
     loop their H2 norm and their controller. Collective.
 
     sensors, actuators: zero-based indices of candidates, each at most once.
-    sensor_constraints, actuator_constraints: apply to the random placements behind `Evidence.percentile`.
+    sensor_constraints, actuator_constraints: apply to the random placements behind `Evidence.percentile`, and to the
+        bounds on the best possible.
+    controller: judge this one at these places, in place of designing one. It is a `StateSpace` like that of a
+        `Placement`, a model of python-control or SciPy, or a file like controller.mat.
 
     The other arguments are those of `place`.
 
@@ -206,7 +228,11 @@ def evaluate(
         if not any(counts) or any(len(set(indices)) < len(indices) for indices in given):
             raise InputError("give the indices of some sensors or actuators, each of them once.")
         rules = Pair(sensor_constraints or Constraints(), actuator_constraints or Constraints())
-        request = Request(counts, candidates, rules, given=given, noise=noise, lqg=_weights(closed_loop))
+        judged = None if controller is None else as_controller(controller, _comm(source))
+        lqg = _weights(closed_loop or judged is not None)
+        request = Request(
+            counts, candidates, rules, given=given, noise=noise, lqg=lqg, sample_time=sample_time, controller=judged
+        )
         return show(Placement, _pipeline.place(source_for(source), request, rank, settings))
 
 

@@ -160,7 +160,7 @@ def balance_model(
 
 def plant_from(system: Opened, solution: Solution, order: Order, settings: Settings, method: str) -> ReducedPlant:
     """With a way back to the system, if the method gave only the leading part of the gramian."""
-    plant = reduced_plant(system, solution, order, method)
+    plant = reduced_plant(system, solution, order, method, settings.band)
     if solution.gramians.is_whole or settings.band:
         return plant
     return replace(plant, covariance=Covariance(plant.output, partial(of_model, system.condensation, settings)))

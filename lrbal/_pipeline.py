@@ -7,7 +7,6 @@ from lrbal._balancing.candidates import Readings
 from lrbal._balancing.reduced_plant import ReducedPlant
 from lrbal._control.closed_loop import closed_loop
 from lrbal._pair import Pair
-from lrbal._selection.noisy_sensors import FIRST_SENSORS
 from lrbal._selection.open_loop import AimFor, OpenLoop
 from lrbal._selection.places import Placed
 from lrbal._selection.request import Request
@@ -40,13 +39,12 @@ def _study(
     source: Source, request: Request, order: Order, settings: Settings, aim: AimFor | None
 ) -> AbstractContextManager[Study[Any]]:
     if request.lqg:
-        return closed_loop(source, request, request.lqg, order, settings)
+        return closed_loop(source, request, order, settings)
     return nullcontext(OpenLoop(source.reduce(order, settings), request, aim))
 
 
 def _default_order(source: Source, request: Request) -> Order:
-    sensors = min(request.counts.direct, FIRST_SENSORS) if request.target_error else request.counts.direct
-    count, only_a_limit = max(sensors, request.counts.adjoint), request.given is not None or request.is_noisy
+    count, only_a_limit = request.places_at_first, request.given is not None or request.is_noisy
     if request.lqg:  # the modes are then the controller's
         return Order(count, at_least_unstable=True, at_most_all=only_a_limit)
     return Order(

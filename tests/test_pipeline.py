@@ -49,7 +49,7 @@ def figure(is_complex, aim, sensors):
 def test_it_reports_the_true_figure_and_does_as_well_as_one_rank(method, aim, is_complex, backend):
     found = place(is_complex, aim, method=method, backend=backend)
     error = None if found.sensor_error is None else found.sensor_error[-1]
-    reported = {"log det": found.sensor_evidence.logdet, "least error": error, "H2": found.h2}[aim]
+    reported = {"log det": found.sensor_evidence.logdet, "least error": error, "H2": found.h2_full_order}[aim]
     assert reported == pytest.approx(figure(is_complex, aim, found.sensors), rel=2e-3)
     alone = place(is_complex, aim, Comm(), method="dense", backend="scipy")
     assert reported == pytest.approx(figure(is_complex, aim, alone.sensors), rel=2e-3)

@@ -37,6 +37,7 @@ class Readings:
     modes: Array
     factor: Array
     discarded: Array | None = None  # if `factor` is truncated, C D for the samples D of the rest
+    fed: Array | None = None  # in discrete time, what they read at once of the inputs
 
     @property
     def layout(self) -> Layout:
@@ -52,6 +53,7 @@ class CandidateSet:
 
     reader: Operator
     catalogue: Catalogue
+    instant: Operator | None = None  # F, if they also read F* r of a right-hand side r at once
     shares: Array | float = 1.0  # how much each counts where all act at once
     gaussians: Gaussians | None = None  # their shape, if they may also stand between the grid's points
 
@@ -73,7 +75,8 @@ def of_ports(system: Opened, adjoint: bool) -> CandidateSet | None:
     reader = system.condensation.readers[adjoint]
     if reader is None:
         return None
-    return CandidateSet(reader, Catalogue(reader.columns, system.model.coords_of_reader(adjoint)))
+    instant = (None if adjoint else system.model.velocities) or system.instant_part(reader, adjoint)
+    return CandidateSet(reader, Catalogue(reader.columns, system.model.coords_of_reader(adjoint)), instant)
 
 
 def of_states(system: Opened, adjoint: bool) -> CandidateSet:
@@ -85,7 +88,11 @@ def of_states(system: Opened, adjoint: bool) -> CandidateSet:
     for mask in (mask for mask in (never, on_request) if mask is not None):
         shares[mask] = 0
     reader = condensation.reader(system.ports.point_readers[adjoint], adjoint)
-    return CandidateSet(reader, Catalogue(geometry.states, geometry.coords, geometry.labels, never, on_request), shares)
+    instant = system.instant_part(reader, adjoint)
+    if system.model.velocities and not adjoint:
+        instant = condensation.reader(Diagonal(system.model.states), adjoint)
+    catalogue = Catalogue(geometry.states, geometry.coords, geometry.labels, never, on_request)
+    return CandidateSet(reader, catalogue, instant, shares)
 
 
 def of_gaussians(system: Opened, adjoint: bool) -> CandidateSet | None:

@@ -84,6 +84,17 @@ class Output(NamedTuple):
 
     gram: Array  # Z* T Z, for the direct factor Z
     discarded: float  # tr(T (P − Z Z*)), from the samples
+    fed: Array | None = None  # in discrete time: `gram` with further columns for what the inputs feed straight through
+
+
+@dataclass(frozen=True, eq=False)
+class SampleSet:
+    """The way back to the samples X, less their mean, in the order given."""
+
+    gram: Callable[[Array], Array]  # multiplies by X* M X. Not collective
+    squares: Array  # its diagonal
+    at: Callable[[Array], Array]  # these states' rows of X, but for a constant in each, on every rank. Collective
+    correlation_time: float  # in samples: so many are worth one independent sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +105,7 @@ class Covariance:
     open_whole: Callable[[], AbstractContextManager[WholeGramian]] | None = None  # leads back to the source
     mean: Array | None = None  # unless that is zero
     samples: float = np.inf  # that it rests on, as far as is known
+    sample_set: SampleSet | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +118,7 @@ class Origin:
     on_mesh: OnMesh | None = None
     outline: Array | None = None  # as in `Geometry`
     stored_in: Path | None = None  # the file that it was read from
+    vibrates: bool = False  # whether it is a structure, of which two modes make one vibration
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +167,7 @@ class ReducedPlant:
 
     def detached(self) -> "ReducedPlant":
         """Without the way back to the source, which a result must not hold on to."""
-        return replace(self, covariance=self.covariance and replace(self.covariance, open_whole=None))
+        return replace(self, covariance=self.covariance and replace(self.covariance, open_whole=None, sample_set=None))
 
     def truncated(self, rank: int) -> "ReducedPlant":
         """Balanced truncations are nested, so a lower rank needs no new work."""

@@ -1,10 +1,12 @@
 """Square-root balancing (Tombs and Postlethwaite 1987), with the unstable modes kept exactly."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.linalg as la
 
-from lrbal._balancing import candidates
-from lrbal._balancing.candidates import Readings
+from lrbal._balancing import candidates, fed_through
+from lrbal._balancing.candidates import CandidateSet, Readings
 from lrbal._balancing.reduced_plant import Covariance, Origin, Output, Port, ReducedPlant, Side, SmallModel
 from lrbal._base import Array
 from lrbal._gramians.factors import Gramians, Solution
@@ -14,7 +16,7 @@ from lrbal._model.opened import Opened
 from lrbal._pair import Pair, each_side
 from lrbal._parallel import tall
 from lrbal._parallel.layout import Layout
-from lrbal._settings import Order
+from lrbal._settings import Band, Order
 
 _TRACE = 1e-14  # of forcing everywhere: it gives a scale to modes that B or C miss, and changes no other
 
@@ -77,13 +79,25 @@ def mirrored_balancing(A: Array, E: Array, grams: Pair[Array]) -> tuple[Pair[Arr
     return Pair(Z @ Vh.conj().T / np.sqrt(scales), L @ U / np.sqrt(scales)), scales
 
 
-def reduced_plant(system: Opened, solution: Solution, order: Order, method: str) -> ReducedPlant:
+def reduced_plant(system: Opened, solution: Solution, order: Order, method: str, band: Band | None) -> ReducedPlant:
     """Uses up the factors of the gramians. Collective."""
     dynamics, gramians = solution
     unstable, condensation = len(dynamics.unstable), system.condensation
     count = order.kept(gramians.hsv, unstable, gramians.complete)
     modes, scales = balanced_modes(dynamics, system.ports.forcings, gramians, count)
-    covariance = Covariance(None if unstable else _output(system, gramians))
+    output = None if unstable else _output(system, gramians)
+    in_band = fed_through.in_band(system, band) if output and band else None
+    in_one_step = fed_through.in_one_step(system) if output and not band else None
+    if in_band:
+        output = Output(in_band.output_gram(), 0.0)
+    elif output and in_one_step:
+        output = output._replace(fed=in_one_step.after(gramians.factors.direct).output_gram())
+
+    def read(found: CandidateSet, seen: tuple[Array, Array, Array | None], adjoint: bool, at_ports: bool) -> Readings:
+        readings = found.read(*seen, overwrite=not at_ports)
+        if in_band and not adjoint:
+            return replace(readings, factor=in_band.read_by(found, at_ports))
+        return replace(readings, fed=in_one_step.read_by(found, at_ports)) if in_one_step and not adjoint else readings
 
     def side(adjoint: bool) -> Side:
         factor = gramians.factors[adjoint]
@@ -91,8 +105,8 @@ def reduced_plant(system: Opened, solution: Solution, order: Order, method: str)
             factor = np.hstack([modes[adjoint][:, :unstable] * np.sqrt(scales[:unstable]), factor])
         seen = modes[adjoint], factor, None if adjoint else gramians.discarded
         ports = candidates.of_ports(system, adjoint)
-        at_ports = ports and ports.read(*seen)
-        at_states = candidates.of_states(system, adjoint).read(*seen, overwrite=True)
+        at_ports = ports and read(ports, seen, adjoint, True)
+        at_states = read(candidates.of_states(system, adjoint), seen, adjoint, False)
         readings = {"io": at_ports or at_states, "states": at_states}
         return Side(condensation.lift(modes[adjoint], adjoint), condensation.original.states, readings)
 
@@ -106,7 +120,7 @@ def reduced_plant(system: Opened, solution: Solution, order: Order, method: str)
         scales=scales,
         sides=sides,
         model=SmallModel(A, ports, system.feedthrough(), system.model.dt),
-        covariance=covariance,
+        covariance=Covariance(output),
         origin=Origin(method, dynamics.pencil.backend, gramians.history, geometry.on_mesh, geometry.outline),
     )
 

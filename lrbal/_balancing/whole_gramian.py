@@ -6,13 +6,13 @@ sensors among Y, the rest is what they cannot see, so only its variances matter.
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as la
 
 from lrbal._backends.operators import Map, Operator
-from lrbal._balancing import candidates
+from lrbal._balancing import candidates, fed_through
 from lrbal._base import Array
 from lrbal._gramians.adi.gramian_map import GramianMap
 from lrbal._model.condensation import Condensation
@@ -38,6 +38,11 @@ class Prior:
     rest_in_readings: Array
     rest_energy: float
 
+    def with_inputs(self, at_states: Array, in_readings: Array, energy: Array) -> "Prior":
+        """With further columns for what the inputs of a time step feed straight through, and the energy of all."""
+        states, readings = np.hstack([self.states, at_states]), np.hstack([self.readings, in_readings])
+        return replace(self, states=states, readings=readings, energy=energy)
+
 
 @dataclass(frozen=True)
 class WholeGramian:
@@ -47,6 +52,8 @@ class WholeGramian:
     output: Map  # T
     times: Map  # P
     blocks: Callable[[Visit], None]  # visits blocks whose outer products add up to P, at least on average
+    # For the prior with a factor U, and the candidates' name: the same with the inputs that are fed straight through.
+    completed: Callable[[Prior, Array, str], Prior] = lambda prior, *_: prior
 
     def along(self, factor: Array, count: int, dtype: np.dtype) -> Array:
         """`count` columns Y that hold most of the output, and of a leading factor of P in the user's states."""
@@ -77,7 +84,8 @@ class WholeGramian:
         states = at_states(U, True)
         readings = states if at_candidates is at_states else at_candidates(U, True)
         rest_energy = max(float(comm.sum(energy[0])), 0.0)
-        return Prior(states, readings, tall.inner(U, self.output(U), comm), variances[0], variances[1], rest_energy)
+        prior = Prior(states, readings, tall.inner(U, self.output(U), comm), variances[0], variances[1], rest_energy)
+        return self.completed(prior, U, among)
 
 
 def _inverse_root(gram: Array, lengths: Array) -> Array:
@@ -110,7 +118,14 @@ def of_model(condensation: Condensation, settings: Settings) -> Iterator[WholeGr
                 inputs = forcing.noise(count, 49, dynamics.dtype) / np.sqrt(count)
             P.respond(inputs, lambda block: visit(scaling.from_state(block, False)))
 
+        def completed(prior: Prior, U: Array, among: str) -> Prior:
+            if (inputs := fed_through.in_one_step(system)) is None:
+                return prior
+            fed = (inputs.read_by(sets[name], sets[name] is not states) for name in ("states", among))
+            return prior.with_inputs(*fed, energy=inputs.after(U).output_gram())  # type: ignore[misc]
+
         states = candidates.of_states(system, False)
-        readers = {"states": states.reader, "io": (candidates.of_ports(system, False) or states).reader}
-        yield WholeGramian(readers, system.ports.forcings.adjoint.gram, times, blocks)
+        sets = {"states": states, "io": candidates.of_ports(system, False) or states}
+        readers = {name: found.reader for name, found in sets.items()}
+        yield WholeGramian(readers, system.ports.forcings.adjoint.gram, times, blocks, completed)
         P.close()

@@ -79,7 +79,8 @@ def parser() -> argparse.ArgumentParser:
     place = command("place", "choose sensors and actuators")
     place.add_argument("--sensors", type=int, metavar="K", help="how many sensors")
     place.add_argument("--actuators", type=int, metavar="K", help="how many actuators")
-    place.add_argument("--refine", action="store_true", help="improve on the pivots")
+    place.add_argument("--refine", action="store_true", help="search longer for better places")
+    place.add_argument("--pivots", action="store_true", help="take the pivots, with no search after them")
     place.add_argument("--separate", action="store_true", help="keep sensors off the actuators' points")
     place.add_argument(
         "--target-error", type=float, metavar="F", help="take the fewest sensors that reach this share of the RMS"
@@ -97,6 +98,7 @@ def parser() -> argparse.ArgumentParser:
     evaluate = command("evaluate", "judge given places")
     evaluate.add_argument("--sensors-at", type=_indices, default=[], metavar="I,J,…", help="zero-based indices")
     evaluate.add_argument("--actuators-at", type=_indices, default=[], metavar="I,J,…", help="zero-based indices")
+    evaluate.add_argument("--controller", metavar="FILE", help="judge this controller, such as a controller.mat")
     _add_selection(evaluate)
 
     command("info", "show what was read, and how it would be solved")
@@ -168,6 +170,7 @@ def _add_selection(sub: argparse.ArgumentParser) -> None:
         "--closed-loop", action="store_true", help="for LQG control; a Kalman filter, if there are only sensors"
     )
     sub.add_argument("--lqg", type=_pairs, metavar="Q=…,R=…", help="Q, R, W and V: each a number or a file")
+    sub.add_argument("--sample-time", type=float, metavar="DT", help="in closed loop: the interval between readings")
     _add_constraints(sub)
 
 

@@ -34,12 +34,13 @@ _LIKELY_NAMES = {"allow": ("allow", "allowed", "mask"), "costs": ("costs", "cost
 def place(args: Namespace, comm: Comm) -> Facts:
     selection = _selection(args, comm)
     options = {"separate": args.separate, "refine": args.refine, "target_error": args.target_error}
-    options |= selection | _options(args)
+    options |= {"pivots": args.pivots} | selection | _options(args)
     return _finish(lrbal.place(_source(args, comm), args.sensors, args.actuators, **options), args)
 
 
 def evaluate(args: Namespace, comm: Comm) -> Facts:
-    options = _selection(args, comm) | _options(args)
+    args.closed_loop |= args.controller is not None
+    options = {"controller": args.controller} | _selection(args, comm) | _options(args)
     return _finish(lrbal.evaluate(_source(args, comm), args.sensors_at, args.actuators_at, **options), args)
 
 
@@ -218,7 +219,8 @@ def _selection(args: Namespace, comm: Comm) -> dict[str, Any]:
         weights = {name: _number_or_file(text, "matrix", name.lower()) for name, text in (args.lqg or {}).items()}
         noise = args.noise and _number_or_file(args.noise, "vector", "noise")
     closed_loop = args.closed_loop and lrbal.LQG(**weights)
-    return {"rank": args.rank, "candidates": args.candidates, "closed_loop": closed_loop, "noise": noise, **rules}
+    as_given = {name: getattr(args, name) for name in ("rank", "candidates", "sample_time")}
+    return {**as_given, "closed_loop": closed_loop, "noise": noise, **rules}
 
 
 def _constraints(args: Namespace, kind: str) -> lrbal.Constraints:

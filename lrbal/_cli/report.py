@@ -1,5 +1,6 @@
 """Facts as text for people."""
 
+import math
 from typing import Any
 
 from lrbal._base import gigabytes
@@ -79,12 +80,28 @@ def _explanation(facts: Facts) -> list[str]:
             return ["The system is unstable; --closed-loop with only --sensors judges them in a Kalman filter."]
         return []
     share, more = _percent(facts["sensor_explained"][-1], facts), _percent(facts["sensor_one_more"], facts)
+    lines, held_out = [], facts.get("sensor_error_held_out")
+    where = " On the samples themselves:" if held_out else ""
+    if held_out:
+        estimate = "the estimate" if "sensor_error" in facts else "a reconstruction"
+        lines.append(f"On new fields, expect {estimate} to err by {held_out[-1]:.1%} of the samples' RMS.{where}")
     if "sensor_error" not in facts:
-        return [f"Without noise they explain about {share} of the output's variance; one more would add {more}."]
+        return [
+            *lines,
+            f"Without noise they explain about {share} of the output's variance; one more would add {more}.",
+        ]
+    error, count = facts["sensor_error"][-1], len(facts["sensor_error"])
+    bound, these = math.floor(1000 * facts["sensor_error_bound"]) / 1000, "these err" if count > 1 else "this errs"
     return [
+        *lines,
         f"They explain {share} of the output's variance; one more would add {more}.",
-        f"The estimate errs by {facts['sensor_error'][-1]:.1%} of the output's RMS.",
+        f"The estimate errs by {error:.1%} of the output's RMS.",
+        f"No {_so_many(count, 'sensor')} can err by less than {bound:.1%}; {these} by {error:.1%}.",
     ]
+
+
+def _so_many(count: int, kind: str) -> str:
+    return f"{count} {kind}s" if count > 1 else f"single {kind}"
 
 
 def _percent(share: float, facts: Facts) -> str:
@@ -95,16 +112,36 @@ def _percent(share: float, facts: Facts) -> str:
 
 def _loop(facts: Facts) -> list[str]:
     if not facts["stabilises"]:
+        growth = facts["closed_loop_growth"]
+        if growth is not None:
+            return [f"The closed loop is unstable: a mode grows at the rate {growth:.4g}."]
         return ["These places cannot stabilise the plant."]
     title = "Closed-loop H2 norm"
     if "actuators" not in facts:
         title = "H2 norm of the Kalman filter's error"
     elif "sensors" not in facts:
         title = "H2 norm of full-information control"
-    lines = [f"{title}: {facts['h2']:.6g}"]
+    lines = [f"{title}: {'infinite' if facts['h2'] is None else _number(facts['h2'])}"]
+    if "h2_of_pivots" in facts:
+        theirs = "cannot stabilise the plant" if facts["h2_of_pivots"] is None else f"give {facts['h2_of_pivots']:.4g}"
+        lines.append(f"A search found these places, since the pivots {theirs}; --pivots takes those.")
+    if "sensor_error" in facts and facts["h2"] is not None:
+        lines.append(f"That is {facts['sensor_error'][-1]:.1%} of the output's RMS.")
+    if facts["h2_bound"] is not None:
+        places = _so_many(len(facts["h2_curve"]), "sensor" if "sensors" in facts else "actuator")
+        lines.append(f"No {places} can bring H2 below {facts['h2_bound']:.4g}.")
     if len(facts["h2_curve"]) > 1:
         values = "  ".join("unstable" if h2 is None else f"{h2:.4g}" for h2 in facts["h2_curve"])
         lines.append(f"With the first 1, 2, … places: {values}")
+    if "sensors" in facts and facts["h2_full_order"] is not None:
+        kind = "controller" if "actuators" in facts else "filter"
+        lines.append(
+            f"States of the {kind}: {facts['controller_states']}. With all, H2 is {facts['h2_full_order']:.6g}."
+        )
+    if (growth := facts["closed_loop_growth"]) is not None:
+        lines.append(f"The full closed loop is stable: its slowest mode decays at the rate {-growth:.3g}.")
+    if facts["sensitivity_peak"] is not None:
+        lines.append(f"Its sensitivity peaks at {facts['sensitivity_peak']:.3g}.")
     if "h2_without_fine_scales" in facts:
         lines.append(
             "Fine scales of the disturbances add a part that grows with the grid, whatever the places. "

@@ -39,7 +39,7 @@ def cost_and_gradient(
         def gradient(adjoint: bool) -> Array:
             if not len(rows[adjoint]):
                 return positions[adjoint]
-            return 2 * np.einsum("kr,akr->ka", design.slope(adjoint).conj(), slopes[adjoint]).real
+            return -2 * np.einsum("kr,akr->ka", (rows[adjoint] @ design.rates(adjoint)).conj(), slopes[adjoint]).real
 
         return design.cost(), each_side(gradient)
 

@@ -6,10 +6,12 @@ import numpy as np
 
 from lrbal._balancing.candidates import Catalogue, Readings
 from lrbal._balancing.reduced_plant import Origin, Port, ReducedPlant, Side
-from lrbal._base import Array, ConvergenceError, InputError, log
-from lrbal._control.lqg import Design, Plant
+from lrbal._base import Array, InputError, log, warn
+from lrbal._control.lqg import Design
 from lrbal._control.problem import SIZES, Problem, Truncation
 from lrbal._control.riccati import NoSolution, h
+from lrbal._control.small_plant import Plant
+from lrbal._control.wiring import with_all_candidates
 from lrbal._facade import record_of
 from lrbal._methods import balance_model
 from lrbal._model.condensation import Condensation
@@ -33,6 +35,7 @@ class Settled:
 
     reduction: Truncation
     rows: Pair[Array]
+    shrunk: Pair[Array]  # as `with_all_candidates` gives it
     balanced: ReducedPlant  # the controller's, or with one kind of place the plant's
 
 
@@ -40,18 +43,20 @@ def settled_design(problem: Problem, order: Order) -> Settled:
     """Collective."""
     smallest = min(_MODES_A_PLACE * (order.rank or 0), SIZES[-1])
     for size in (size for size in SIZES if size >= smallest):
-        reduction = problem.reduce(size)
-        rows, rank = problem.rows(reduction), reduction.plant.size
-        everyone = _AllCandidates(problem, reduction.plant, rows)
+        reduction, rows, shrunk = with_all_candidates(problem, problem.reduce(size))
+        everyone, rank = _AllCandidates(problem, reduction.plant, rows), reduction.plant.size
         fine = everyone.basis(rank, order)
         is_all = reduction.exact or rank < size
-        if is_all or _agree(problem, rows, fine, everyone.basis(max(3 * rank // 4, reduction.plant.unstable), order)):
-            return Settled(reduction, rows, _lifted(problem, reduction, rows, fine))
+        coarser = max(3 * rank // 4, reduction.plant.unstable)
+        if is_all or _agree(problem, rows, fine, everyone.basis(coarser, order)):
+            break
         log.info("the placement has not settled with %d plant modes", rank)
-    raise ConvergenceError(
-        f"the placement has not settled with {SIZES[-1]} plant modes. Ask for fewer places, or raise the sensor "
-        "noise V, which makes fine scales matter less."
-    )
+    else:
+        warn(
+            f"the pivots and the HSVs have not settled with {SIZES[-1]} plant modes, so they are rough. H2 and the "
+            "stability are checked all the same. More sensor noise V makes fine scales matter less."
+        )
+    return Settled(reduction, rows, shrunk, _lifted(problem, reduction, rows, fine))
 
 
 @dataclass(frozen=True)
@@ -63,13 +68,14 @@ class _Pivoted:
     """
 
     balanced: ReducedPlant
-    gains: Pair[Array] | None  # L* = V⁻¹ C gains.direct, and F = R⁻¹ B* gains.adjoint
+    gains: Pair[Array] | None  # which give L* and F from the rows
+    first: Pair[int]  # the column of the rows at which C, or B*, begins
 
     def candidates(self, problem: Problem, rows: Pair[Array], adjoint: bool, part: str) -> Array:
         """This rank's rows of their `modes` or their `factor`."""
         states = self.balanced.sides.map(lambda side: getattr(side.readings["states"], part))
         if self.gains is None:
-            return rows[adjoint][:, : len(states[adjoint])] @ states[adjoint]
+            return rows[adjoint][:, self.first[adjoint] :][:, : len(states[adjoint])] @ states[adjoint]
         small = self.gains[adjoint] @ states.opposite(adjoint)
         lifted = rows[adjoint][:, : len(small)] @ small
         lifted /= np.sqrt(problem.prices[adjoint])[:, None]
@@ -80,10 +86,11 @@ class _AllCandidates:
     """They enter the design only through small matrices, of which a smaller plant takes the leading blocks."""
 
     def __init__(self, problem: Problem, plant: Plant, rows: Pair[Array]) -> None:
-        self._comm, self._plant, self._placed = problem.comm, plant, problem.placed
+        self._comm, self._placed = problem.comm, problem.placed
+        self._plant = replace(plant, period=None)  # pivots are a start, for which the continuous design serves
 
         def gram(adjoint: bool, weights: Array | float) -> Array:
-            total = np.zeros_like(plant.A)
+            total = np.zeros((plant.width(adjoint),) * 2, rows[adjoint].dtype)
             if problem.placed[adjoint]:
                 weights = np.broadcast_to(weights, (len(rows[adjoint]), 1))
                 for part in tall.chunks(*rows[adjoint].shape):
@@ -94,7 +101,7 @@ class _AllCandidates:
         self._signals = each_side(
             lambda side: gram(side, problem.candidates[side].shares / problem.prices[side][:, None])
         )
-        self._coupling = np.zeros_like(plant.A)  # C* V⁻¹ D R⁻¹ B*
+        self._coupling = np.zeros(each_side(plant.width))  # C* V⁻¹ D R⁻¹ B*
         if (D := problem.feedthrough()) is not None:
             priced = each_side(lambda side: rows[side] / np.sqrt(problem.prices[side])[:, None])
             C, B_adjoint = each_side(lambda side: problem.candidates[side].reader.columns.gather(priced[side]))
@@ -104,10 +111,16 @@ class _AllCandidates:
         return self._comm.decide(lambda: self._basis(size, order))
 
     def _basis(self, size: int, order: Order) -> _Pivoted:
-        plant, kept = self._plant.truncated(size), np.s_[:size, :size]
-        roots = self._grams.map(lambda G: h(tall.hermitian_root(G[kept])))
+        plant = self._plant.truncated(size)
+        kept = each_side(lambda side: slice(plant.width(side)))
+
+        def root(grams: Pair[Array], adjoint: bool) -> Array:
+            return tall.hermitian_root(grams[adjoint][kept[adjoint], kept[adjoint]])
+
         try:
-            design = Design.of(plant, each_side(lambda side: roots[side][: size if self._placed[side] else 0]))
+            design = Design.of(
+                plant, each_side(lambda side: h(root(self._grams, side))[: None if self._placed[side] else 0])
+            )
         except NoSolution:
             raise InputError(
                 "even all candidates together cannot stabilise the plant: an unstable or marginal mode is out of "
@@ -118,10 +131,10 @@ class _AllCandidates:
             # A filter with every candidate undoes their blur, so its largest HSVs belong to the finest scales.
             return _of_the_plant(plant, order)
         gains = Pair(estimator.gain, controller.gain)
-        ports = each_side(lambda side: h(gains[side]) @ tall.hermitian_root(self._signals[side][kept]))
-        A = design.state_matrix() + h(gains.direct) @ self._coupling[kept] @ gains.adjoint
+        ports = each_side(lambda side: h(gains[side]) @ root(self._signals, side))
+        A = design.controller().A + h(gains.direct) @ self._coupling[kept] @ gains.adjoint
         try:
-            return _Pivoted(_balanced(A, ports, plant.dt, order), gains)
+            return _Pivoted(_balanced(A, ports, plant.dt, order), gains, Pair(0, 0))
         except NoResponse:  # the best feedback is none, as for a pure delay
             return _of_the_plant(plant, order)
 
@@ -129,7 +142,8 @@ class _AllCandidates:
 def _of_the_plant(plant: Plant, order: Order) -> _Pivoted:
     """From the disturbances to the cost."""
     roots = Pair(plant.W, plant.Q).map(tall.hermitian_root)
-    return _Pivoted(_balanced(plant.off_the_axis(), roots, plant.dt, replace(order, at_most_all=True)), None)
+    balanced = _balanced(plant.off_the_axis(), roots, plant.dt, replace(order, at_most_all=True))
+    return _Pivoted(balanced, None, plant.fed.map(lambda root: root.shape[1]))
 
 
 def _balanced(A: Array, ports: Pair[Array], dt: float | None, order: Order) -> ReducedPlant:

@@ -15,6 +15,7 @@ _NOISE_GOAL = 0.2  # over the root of the number of states, as the slow modes ha
 _SLACK = 0.01  # of those goals, for iterative solves
 _CHEAP_ENTRIES = 4e6  # of all disturbances together: so many take seconds, and are worth an exact result
 _FEWEST, _MOST = 8, 384  # random disturbances
+_FEWEST_FOR_VARIANCES, _VARIANCE_ENTRIES = 24, 3e5  # the same: at least, and as many as have so many entries together
 _OF_MEMORY, _COPIES = 0.12, 11  # for those that are followed at once, and the vectors that ADI holds for each
 _STANDARD_ERROR = 6e-3  # of H2², and so 0.3% of H2
 _ROUGHER = 1.5  # times that: worth a warning, if the most disturbances do no better
@@ -32,6 +33,8 @@ def discarded_cost(problem: Problem, reduction: Truncation, scale: float) -> flo
     """
     if reduction.exact:
         return 0.0
+    if problem.factored:
+        return problem.factored.left_out(reduction.modes)
     adjoint = problem.forcings.adjoint.narrow and not problem.forcings.direct.narrow
     forcing, layout = problem.forcings[adjoint], problem.dynamics.layout
     if forcing.narrow:
@@ -59,6 +62,30 @@ def discarded_cost(problem: Problem, reduction: Truncation, scale: float) -> flo
         error = _STANDARD_ERROR / 2 * np.sqrt(needed / len(samples))
         warn(f"the part of H2 that fine scales add is only sampled, which leaves H2 a standard error of {error:.1%}.")
     return max(float(samples.mean()), 0.0)
+
+
+def discarded_variances(problem: Problem, reduction: Truncation) -> Array:
+    """Of the part outside the modes, at this rank's of the user's states. Many disturbances are sampled."""
+    dynamics, comm, condensation = problem.dynamics, problem.comm, problem.system.condensation
+    variances = np.zeros(condensation.original.states.local)
+    if problem.dense:
+        return variances
+    forcing, layout = problem.forcings.direct, dynamics.layout
+    count = max(int(_VARIANCE_ENTRIES / layout.size), _FEWEST_FOR_VARIANCES)
+    if forcing.narrow or (layout if forcing.root is None else forcing.root.columns).size <= count:
+        R, goal = forcing.columns(layout), _EXACT_GOAL
+    else:
+        R, goal = problem.disturbances(count, 54) / np.sqrt(count), _NOISE_GOAL / np.sqrt(layout.size)
+
+    def add(block: Array) -> None:
+        block = dynamics.scaling.from_state(block, False)
+        kept = tall.product(reduction.modes.direct, tall.inner(reduction.modes.adjoint, dynamics.model.E(block), comm))
+        variances[:] += tall.row_squares(condensation.lift(block - kept, False))
+
+    R = dynamics.admissible(dynamics.scaling.to_right_side(R, False))
+    residual = Residual(dynamics, R, False, goal * tall.norm(R, comm), add)
+    shrink([residual], dynamics, Terms("uncertainty", problem.settings.max_steps, slack=_SLACK))
+    return variances
 
 
 def _energies(

@@ -1,56 +1,138 @@
 """The aim of the least closed-loop H2 norm, on a small plant. Each candidate costs a Riccati equation."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
+from numpy.typing import ArrayLike
 
 from lrbal._base import Array
-from lrbal._control.lqg import Design, Plant, Regulator
-from lrbal._control.riccati import NoSolution, growth, h
+from lrbal._control.lqg import Design, Regulator
+from lrbal._control.riccati import NoSolution, growth
+from lrbal._control.small_plant import Plant
 from lrbal._gramians.projection.small_system import balance_small
 from lrbal._pair import SIDES, Pair, each_side
+from lrbal._parallel import tall
 from lrbal._parallel.comm import Comm
 from lrbal._parallel.layout import Layout
 from lrbal._selection.aim import Aim, Sweeps
+from lrbal._selection.allowed import Allowed
 
 Picks = Pair[list[int]]
-Rows = dict[int, Array]  # the whitened ones of each unit that may be tried, on every rank
 
 _REMEMBERED_ENTRIES = 5e6  # of the Riccati solutions that are kept
+_STABILISING = 1e-2  # the weight of an average candidate, beside places that cannot stabilise the plant
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The whitened ones of all candidates of one kind, arranged by their units."""
+
+    allowed: Allowed
+    local: Array
+
+    def of(self, picks: ArrayLike) -> Array:
+        """One below the other, on every rank. Collective."""
+        return self.allowed.units.stacked(self.local, picks)
+
+    @cached_property
+    def average(self) -> Array:
+        """Rows that see as much as all open units do on average. Collective."""
+        units, is_open = self.allowed.units, np.repeat(~self.allowed.closed, self.allowed.units.width)
+        return tall.triangle(self.local[is_open], units.layout.comm) / np.sqrt(max(self.allowed.open_count(), 1))
 
 
 @dataclass
 class LoopValue:
-    """−log H2² for places of both kinds. A side's Riccati equation does not depend on the other's, so it is kept."""
+    """−log H2² for places of both kinds. Its methods are collective.
+
+    A side's Riccati equation does not depend on the other's, so each rank keeps those that it has solved.
+    """
 
     plant: Plant
     rows: Pair[Rows]
+    comm: Comm
     penalty: float  # for a kind of place that cannot stabilise the plant; the other kind's own cost then counts
-    modes: Pair[Array] | None = None  # lead from `plant` to the one that the rows are on
+    maps: Pair[Array] | None = None  # take the rows to `plant`, if they are on a larger one
     _known: dict[tuple[bool, frozenset[int]], Regulator | None] = field(default_factory=dict, init=False)
 
     def __call__(self, picks: Picks) -> float:
-        regulators = each_side(lambda side: self._regulator(side, picks[side]) if picks[side] else None)
-        failing = sum(bool(picks[side]) and regulators[side] is None for side in SIDES)
-        return -float(np.log(max(Design(self.plant, regulators).cost(), 1e-300))) - self.penalty * failing
+        return self.of_each([picks])[0]
 
-    def on_leading_modes(self, is_balanced: bool, stable: int, comm: Comm) -> "LoopValue":
-        """A cheaper one. `is_balanced` says that the plant's first modes are its most important ones. Collective."""
-        modes = comm.decide(lambda: _leading_modes(self.plant, is_balanced, stable))
-        return self if modes is None else replace(self, plant=_projected(self.plant, modes), modes=modes)
+    def of_each(self, tries: list[Picks]) -> list[float]:
+        """The ranks share them out."""
+        rows = each_side(lambda side: self._by_unit({unit for picks in tries for unit in picks[side]}, side))
 
-    def _regulator(self, adjoint: bool, picks: list[int]) -> Regulator | None:
+        def value(picks: Picks) -> float:
+            regulators = each_side(lambda side: self._regulator(side, picks[side], rows[side]))
+            failing = sum(bool(picks[side]) and regulators[side] is None for side in SIDES)
+            return -float(np.log(max(Design(self.plant, regulators).cost(), 1e-300))) - self.penalty * failing
+
+        return self.comm.in_turns(value, tries)
+
+    def gradient(self, picks: Picks, adjoint: bool) -> tuple[Array, Array] | None:
+        """For the row r of a further place, ‖r S‖² is the rate at which a weak one lowers H2², and r U is what it sees
+        of the error that is left. Returns S and U, or None if even all candidates together give no solution.
+        """
+        rows = each_side(lambda side: self._by_unit(set(picks[side]), side))
+        own = self._mapped(self.rows[adjoint].of(picks[adjoint]), adjoint)
+
+        def with_further(further: Array) -> tuple[Array, Array] | None:
+            other = self._regulator(not adjoint, picks.opposite(adjoint), rows.opposite(adjoint))
+            regulator = self._solved(np.vstack([own, further]), adjoint)
+            if regulator is None:
+                return None
+            design = Design(self.plant, Pair(other, other).replaced(adjoint, regulator))
+            return self._root(design.rates(adjoint), adjoint), self._root(regulator.spread(), adjoint)
+
+        if found := self.comm.decide(lambda: with_further(np.zeros((1, own.shape[1])))):
+            return found
+        average = _STABILISING**0.5 * self._mapped(self.rows[adjoint].average, adjoint)
+        return self.comm.decide(lambda: with_further(average))
+
+    def with_rows(self, rows: Array, adjoint: bool) -> tuple[float, Array]:
+        """H2² with only these rows, and S as in `gradient`. Not collective."""
+        rows = self._mapped(rows, adjoint)
+        regulator = self._solved(tall.triangle(rows, Comm()), adjoint)
+        if regulator is None:
+            return np.inf, np.empty((0, 0))
+        design = Design(self.plant, Pair(None, None).replaced(adjoint, regulator))  # type: ignore[arg-type]
+        return design.cost(), self._root(design.rates(adjoint), adjoint)
+
+    def on_leading_modes(self, is_balanced: bool, stable: int) -> "LoopValue":
+        """A cheaper one. `is_balanced` says that the plant's first modes are its most important ones."""
+        modes = self.comm.decide(lambda: _leading_modes(self.plant, is_balanced, stable))
+        if modes is None:
+            return self
+        plant, maps = self.plant.projected(modes)
+        return replace(self, plant=plant, maps=maps)
+
+    def _mapped(self, rows: Array, adjoint: bool) -> Array:
+        return rows if self.maps is None else rows @ self.maps[adjoint]
+
+    def _root(self, M: Array, adjoint: bool) -> Array:
+        root = tall.hermitian_root(M)
+        return root if self.maps is None else self.maps[adjoint] @ root
+
+    def _by_unit(self, units: set[int], adjoint: bool) -> dict[int, Array]:
+        rows = self._mapped(self.rows[adjoint].of(sorted(units)), adjoint) if units else np.empty(0)
+        return dict(zip(sorted(units), np.split(rows, max(len(units), 1))))
+
+    def _regulator(self, adjoint: bool, picks: list[int], rows: dict[int, Array]) -> Regulator | None:
+        if not picks:
+            return None
         known, key = self._known, (adjoint, frozenset(picks))
-        known[key] = known.pop(key) if key in known else self._solve(adjoint, picks)  # the least recent stays first
+        if key not in known:
+            known[key] = self._solved(np.vstack([rows[unit] for unit in sorted(picks)]), adjoint)
+        known[key] = known.pop(key)  # the least recent stays first
         if len(known) > 2 + _REMEMBERED_ENTRIES / max(self.plant.size, 1) ** 2:
             del known[next(iter(known))]
         return known[key]
 
-    def _solve(self, adjoint: bool, picks: list[int]) -> Regulator | None:
-        rows = np.vstack([self.rows[adjoint][unit] for unit in sorted(picks)])
+    def _solved(self, rows: Array, adjoint: bool) -> Regulator | None:
         try:
-            return Regulator(self.plant, rows if self.modes is None else rows @ self.modes[adjoint], adjoint)
+            return Regulator(self.plant, rows, adjoint)
         except NoSolution:
             return None
 
@@ -60,17 +142,19 @@ class H2(Aim):
 
     sweeps = Sweeps(most=1)
 
-    def __init__(self, loop: LoopValue, held: Picks, adjoint: bool, layout: Layout) -> None:
-        self._loop, self._held, self._adjoint, self._layout = loop, held, adjoint, layout
+    def __init__(self, loop: LoopValue, held: Picks, adjoint: bool) -> None:
+        self._loop, self._held, self._adjoint = loop, held, adjoint
 
     def value(self, picks: list[int]) -> float:
-        return self._layout.comm.decide(lambda: self._value_here(picks))
+        return self._loop(self._held.replaced(self._adjoint, picks))
 
     def gains(self, picks: list[int], among: Array) -> Array:
-        return np.array([self._value_here([*picks, unit]) for unit in (self._layout.start + among).tolist()])
-
-    def _value_here(self, picks: list[int]) -> float:
-        return self._loop(self._held.replaced(self._adjoint, picks))
+        layout = self._loop.rows[self._adjoint].allowed.units.layout
+        asked = Layout.of(len(among), layout.comm)
+        tries = [
+            self._held.replaced(self._adjoint, [*picks, unit]) for unit in asked.gather(layout.start + among).tolist()
+        ]
+        return np.array(self._loop.of_each(tries))[asked.mine]
 
 
 def _leading_modes(plant: Plant, is_balanced: bool, stable: int) -> Pair[Array] | None:
@@ -88,8 +172,3 @@ def _leading_modes(plant: Plant, is_balanced: bool, stable: int) -> Pair[Array] 
         return None  # the disturbances or the cost miss an unstable mode, which must be stabilised all the same
     kept = grows | (np.cumsum(~grows) <= stable)
     return small.modes.map(lambda X: X[:, kept])
-
-
-def _projected(plant: Plant, modes: Pair[Array]) -> Plant:
-    V, W = modes
-    return Plant(h(W) @ plant.A @ V, h(W) @ plant.W @ W, h(V) @ plant.Q @ V, plant.dt)

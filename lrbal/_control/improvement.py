@@ -8,9 +8,9 @@ from lrbal._base import Array
 from lrbal._control.descent import descend
 from lrbal._control.design import Settled
 from lrbal._control.h2 import Picks
-from lrbal._control.performance import Setup
 from lrbal._control.problem import SIZES, Problem
 from lrbal._control.scans import Scans
+from lrbal._control.wiring import Setup
 from lrbal._pair import Pair, each_side
 from lrbal._parallel import tall
 from lrbal._selection.places import Choice
@@ -54,6 +54,9 @@ class Improvement:
         positions = self._descended([self._choices(picks) for picks in found])
         nearest = positions.map(lambda centres: [self._nearest(centre) for centre in centres])
         return Proposal(self._choices(nearest), positions, self._scans.gain_over_pivots(found[0]))
+
+    def least_possible(self, proposal: Proposal) -> tuple[float, float]:
+        return self._scans.least_possible(proposal.choices.map(lambda choice: choice.picks))
 
     def _on_the_grid(self, picks: Picks) -> Proposal:
         return Proposal(self._choices(picks), None, self._scans.gain_over_pivots(picks))

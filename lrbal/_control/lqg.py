@@ -1,78 +1,97 @@
 """LQG control of a small dense plant, on one rank.
 
-Estimation is the direct side, with the sensors, and control is its adjoint, with the actuators. Their rows are
-whitened: V^-½ C, and R^-½ B*. A side without rows is perfect: the state is known, or can be set at no cost. That
-leaves full-information control, or the Kalman filter.
+A side without rows is perfect: the state is known, or can be set at no cost. That leaves full-information control, or
+the Kalman filter.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg as la
 
 from lrbal._balancing.state_space import StateSpace
 from lrbal._base import Array
-from lrbal._control.riccati import MARGINAL, feedback, growth, h, lyapunov, riccati
+from lrbal._control.riccati import feedback, h, lyapunov, riccati
+from lrbal._control.small_plant import Plant
 from lrbal._pair import Pair, each_side
-
-_OFF_AXIS = 1e-2  # of the slowest other rate
-
-
-@dataclass(frozen=True)
-class Plant:
-    """x' = A x + w, with the covariance W of w and the cost x* Q x. The first `unstable` modes stand apart."""
-
-    A: Array
-    W: Array
-    Q: Array
-    dt: float | None
-    unstable: int = 0
-
-    @property
-    def size(self) -> int:
-        return len(self.A)
-
-    def truncated(self, rank: int) -> "Plant":
-        return replace(self, A=self.A[:rank, :rank], W=self.W[:rank, :rank], Q=self.Q[:rank, :rank])
-
-    def off_the_axis(self) -> Array:
-        """A, with a little damping if it has marginal modes, so that it can be balanced."""
-        rates = abs(growth(np.linalg.eigvals(self.A), self.dt))
-        is_marginal = rates <= MARGINAL * (1 if self.dt else np.linalg.norm(self.A, 1))
-        if not is_marginal.any():
-            return self.A
-        margin = _OFF_AXIS * (1.0 if is_marginal.all() else rates[~is_marginal].min())
-        return self.A / (1 + margin) if self.dt else self.A - margin * np.eye(self.size)
-
-    def lost_by_truncating(self, rank: int) -> float:
-        """What the disturbances in the later modes add to H2², uncontrolled."""
-        stable = slice(self.unstable, None)
-        X = lyapunov(h(self.A[stable, stable]), self.Q[stable, stable], self.dt)
-        return float(np.vdot(X[rank - self.unstable :, rank - self.unstable :], self.W[rank:, rank:]).real)
 
 
 class Regulator:
-    """One side's Riccati solution: the filter's Y, or the controller's X. Raises NoSolution.
+    """One side's Riccati solution: the controller's X, or as its dual the filter's Y. Raises NoSolution.
 
-    `feedback` is L*, or F, for the whitened rows. It is `rows @ gain`.
+    It is in the time of the controller. `feedback` is F, or L*, for the whitened rows. It is `rows @ gain`.
     """
 
     def __init__(self, plant: Plant, rows: Array, adjoint: bool) -> None:
-        self.rows, self._dt = rows, plant.dt
-        A, constant = (plant.A, plant.Q) if adjoint else (h(plant.A), plant.W)
-        self.solution = riccati(A, rows, constant, plant.dt)
-        self.feedback = feedback(A, rows, self.solution, plant.dt)
-        self.closed = A - h(rows) @ self.feedback
+        self._map, self._reads_first = plant.timed.maps[adjoint], plant.timed.reads_first and not adjoint
+        plant, rows = plant.timed.plant, rows @ self._map
+        self._dt, self._root = plant.dt, h(plant.fed[adjoint])
+        self._A, constant = (plant.A, plant.Q) if adjoint else (h(plant.A), plant.W)
+        self._fed, self.seen = plant.split(rows, adjoint)
+        self._price = np.eye(len(rows)) + self._fed @ h(self._fed)
+        A, seen, cancelling, whitener = self._A, self.seen, np.zeros_like(self.seen), np.eye(len(rows))
+        if self._fed.size:  # first cancel as much of what is fed through as is worth its price
+            whitener, cancelling, left = _without_cross_term(self._fed, self._root)
+            A, seen, constant = A - h(seen) @ cancelling, whitener @ seen, h(left) @ left
+        self.solution = riccati(A, seen, constant, self._dt)
+        self.feedback = h(whitener) @ feedback(A, seen, self.solution, self._dt) + cancelling
+        self.closed = self._A - h(self.seen) @ self.feedback
 
     @property
     def gain(self) -> Array:
-        return self.solution @ self.closed if self._dt else self.solution
+        of_state = self.solution @ self.closed if self._dt else self.solution
+        return np.vstack([self._root - h(self._fed) @ self.feedback, of_state])
+
+    @cached_property
+    def price(self) -> Array:
+        """Of the inputs, with what they do to the cost at once. For a filter it is the innovations' covariance."""
+        return self._price + (self.seen @ self.solution @ h(self.seen) if self._dt else 0)
+
+    @cached_property
+    def correction(self) -> Array:
+        """K, by which the readings of a moment correct the estimate for that same moment. A predictor has none."""
+        if not self._reads_first:
+            return np.zeros_like(h(self.seen))
+        return h(np.linalg.solve(self.price, self.seen @ self.solution))
+
+    @cached_property
+    def final(self) -> Array:
+        """The solution, which for a filter is the error's covariance, after that correction."""
+        if not self._reads_first:
+            return self.solution
+        K, left = self.correction, self._left_by_correction()
+        return left @ self.solution @ h(left) + K @ h(K)
 
     @cached_property
     def effort(self) -> Array:
-        """L V L*, or F* R F, with V + C Y C* and R + B* X B in discrete time."""
-        price = np.eye(len(self.rows)) + (self.rows @ self.solution @ h(self.rows) if self._dt else 0)
-        return h(self.feedback) @ price @ self.feedback
+        """F* R F, or the covariance L V L* by which the readings move the estimate."""
+        moves = h(self.correction) if self._reads_first else self.feedback
+        return h(moves) @ self.price @ moves
+
+    def rates(self, weight: Array) -> Array:
+        """M, for which a weak further row r lowers tr(weight · final) by r M r*."""
+        gain, closed = self.gain, self.closed
+        if self._reads_first:
+            gain, closed = self.final, self._A @ h(self._left_by_correction())
+        gain = self._map @ gain
+        return gain @ lyapunov(closed, weight, self._dt) @ h(gain)
+
+    def spread(self) -> Array:
+        """M, for which r M r* is the variance of the error that is left in what the row r reads."""
+        return self._map @ la.block_diag(np.zeros((len(self._root),) * 2), self.final) @ h(self._map)
+
+    def _left_by_correction(self) -> Array:
+        return np.eye(len(self._A)) - self.correction @ self.seen
+
+
+def _without_cross_term(fed: Array, root: Array) -> tuple[Array, Array, Array]:
+    """T, F and H that complete the square: ‖root x + fed* u‖² + ‖u‖² = ‖H x‖² + ‖v‖², where u = T* v − F x."""
+    count = len(fed)
+    Q, R = la.qr(np.vstack([h(fed), np.eye(count)]))
+    whitener = h(la.inv(R[:count]))
+    parts = h(Q[: len(root)]) @ root
+    return whitener, h(whitener) @ parts[:count], parts[count:]
 
 
 @dataclass(frozen=True)
@@ -88,40 +107,39 @@ class Design:
     def cost(self) -> float:
         """H2² = tr(W X) + tr(F* R F Y); of the filter alone tr(Q Y)."""
         estimator, controller = self.regulators
-        of_control = 0.0 if controller is None else np.vdot(self.plant.W, controller.solution).real
-        of_estimation = 0.0 if estimator is None else np.vdot(self._weight(False), estimator.solution).real
+        of_control = 0.0 if controller is None else np.vdot(self.plant.timed.plant.W, controller.solution).real
+        of_estimation = 0.0 if estimator is None else np.vdot(self._weight(False), estimator.final).real
         return float(of_control + of_estimation)
 
     def _weight(self, adjoint: bool) -> Array:
         """What multiplies one side's solution in H2²."""
-        other = self.regulators.opposite(adjoint)
+        other, plant = self.regulators.opposite(adjoint), self.plant.timed.plant
         if other is not None:
             return other.effort
-        return self.plant.W if adjoint else self.plant.Q
+        return plant.W if adjoint else plant.Q
 
-    def slope(self, adjoint: bool) -> Array:
-        """S with d(H2²) = 2 Re tr(S* d rows), in continuous time."""
+    def rates(self, adjoint: bool) -> Array:
+        """M, for which a weak further place with the row r lowers H2² by r M r*."""
         own = self.regulators[adjoint]
         assert own is not None
-        return -own.feedback @ lyapunov(own.closed, self._weight(adjoint), None) @ own.solution
+        return own.rates(self._weight(adjoint))
 
-    def state_matrix(self) -> Array:
-        """A − B F − L C."""
-        estimator, controller = self.regulators
-        A = self.plant.A if controller is None else controller.closed
-        return A if estimator is None else A - h(estimator.feedback) @ estimator.rows
+    def drift(self) -> Array:
+        """A − B F."""
+        controller = self.regulators.adjoint
+        return self.plant.timed.plant.A if controller is None else controller.closed
 
-    def controller(self, prices: Pair[Array], D: Array) -> StateSpace:
-        """From the readings to the inputs. For a side without rows, the plant's state takes their place."""
-        size, dt = self.plant.size, self.plant.dt
+    def controller(self) -> StateSpace:
+        """From whitened readings to whitened inputs, for actuators that feed nothing into the readings.
 
-        def unwhitened(adjoint: bool) -> Array:
-            own = self.regulators[adjoint]
-            return np.empty((0, size)) if own is None else own.feedback / np.sqrt(prices[adjoint])[:, None]
-
-        L, F = h(unwhitened(False)), unwhitened(True)
-        if not L.size:
-            return StateSpace(np.empty((0, 0)), np.empty((0, size)), F[:, :0], -F, dt)
-        if not F.size:
-            return StateSpace(self.state_matrix(), L, np.eye(size), np.zeros(L.shape), dt)
-        return StateSpace(self.state_matrix() + L @ D @ F, L, -F, np.zeros(D.T.shape), dt)
+        For a side without rows, the plant's state takes the place of those.
+        """
+        (estimator, controller), timed = self.regulators, self.plant.timed
+        output, dt = timed.view if controller is None else -controller.feedback, timed.plant.dt
+        if estimator is None:
+            return StateSpace(
+                np.empty((0, 0)), np.empty((0, self.plant.size)), output[:, :0], output @ timed.view.T, dt
+            )
+        drift, K, C = self.drift(), estimator.correction, estimator.seen
+        L = drift @ K if timed.reads_first else h(estimator.feedback)
+        return StateSpace(drift - L @ C, L, output - output @ K @ C, output @ K, dt)

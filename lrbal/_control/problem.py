@@ -13,16 +13,17 @@ from lrbal._backends.operators import Dense, Operator
 from lrbal._balancing import candidates
 from lrbal._balancing.candidates import CandidateSet
 from lrbal._base import Array, InputError, Matrix, as_numbers, require_positive
-from lrbal._control.lqg import Plant
-from lrbal._control.subspace import Modes, Subspace, Whole, find_subspace
+from lrbal._control.small_plant import Plant
+from lrbal._control.subspace import Factored, HalfFactored, Modes, Subspace, Whole, find_subspace
 from lrbal._gramians.task import Task
 from lrbal._io.in_file import InFile, whole_or_number
 from lrbal._model.dynamics import Dynamics
-from lrbal._model.forcing import Forcing
-from lrbal._model.lqg_weights import LQG
+from lrbal._model.forcing import Forcing, approximate_root
 from lrbal._model.opened import Opened
 from lrbal._pair import Pair, each_side
 from lrbal._parallel import tall
+from lrbal._selection.noisy_sensors import noise_levels
+from lrbal._selection.request import Request
 from lrbal._settings import Order, Settings
 from lrbal._storage.checkpoint import Checkpoint
 
@@ -43,37 +44,30 @@ class Truncation:
 class Problem:
     """The candidates with their prices (V, R), and the `forcings` (W, Q). Every method is collective."""
 
-    def __init__(
-        self,
-        system: Opened,
-        lqg: LQG,
-        among: str,
-        placed: Pair[bool],
-        settings: Settings,
-        checkpoint: Checkpoint,
-    ) -> None:
-        """`placed` says whether there are sensors, and whether there are actuators."""
+    def __init__(self, system: Opened, request: Request, settings: Settings, checkpoint: Checkpoint) -> None:
         if settings.method == "snapshots":
             raise InputError("closed-loop design needs the model itself; leave out `method='snapshots'`.")
-        model, condensation = system.model, system.condensation
+        model, among = system.model, request.candidates
         self.system, self.settings, self.comm, self._saved = system, settings, model.comm, checkpoint
-        self.placed = placed
+        self.placed = request.counts.map(bool)  # whether there are sensors, and whether there are actuators
         self.dense = settings.method == "dense" or (settings.method == "auto" and model.states.size <= _DENSE_STATES)
+        self.period = request.period(model.dt)
 
         def given(name: str) -> Matrix:
-            values = (getattr(lqg, name), getattr(model.lqg, name), 1.0)
+            values = (getattr(request.lqg, name), getattr(model.lqg, name), 1.0)
             return next(value for value in values if value is not None)
 
-        self._all_own = among == "io" and all(condensation.readers)
-        if model.point_sensors is not None and all(placed) and not self._all_own:
-            raise InputError(
-                "accelerations feed the forces through, so a closed loop on them needs B and C; give both."
-            )
+        self._all_own = among == "io" and all(system.condensation.readers)
         self.candidates = each_side(lambda adjoint: _candidates(system, among, adjoint))
         self.gaussians = self.candidates.direct.gaussians
         sensors, actuators = self.candidates.map(lambda found: found.reader)
-        self.prices = Pair(self._price("V", given("V"), sensors), self._price("R", given("R"), actuators))
+        V = self._price("V", given("V"), sensors) if request.noise is None else self._noise(request.noise, sensors)
+        self.prices = Pair(V, self._price("R", given("R"), actuators))
         self.forcings = Pair(self._forcing("W", given("W"), False), self._forcing("Q", given("Q"), True))
+        # A number for W puts the disturbances on the system's own inputs, so they pass through its D too.
+        self.through_inputs: Array | None = None
+        if isinstance(W := given("W"), numbers.Real) and self._all_own and not model.velocities:
+            self.through_inputs = None if model.D is None or not model.D.any() else np.sqrt(float(W)) * model.D
 
     def columns(self, adjoint: bool, indices: Array) -> Array:
         """C* of the given sensors, or B of the given actuators."""
@@ -84,20 +78,21 @@ class Problem:
         centres = self.dynamics.layout.fetch(self.gaussians.coords, indices)
         return self.gaussians.columns(centres, sensors=not adjoint)
 
-    def rows(self, reduction: Truncation) -> Pair[Array]:
-        """This rank's whitened rows of the reduced C and B*, with all candidates; none where nothing is placed."""
+    def rows(self, reduction: Truncation, adjoint: bool, fed: Array) -> Array:
+        """This rank's rows of the reduced C or B*, with all candidates, after the columns `fed`."""
+        reader, modes = self.candidates[adjoint].reader, reduction.modes[adjoint]
+        rows = np.empty((reader.columns.local, fed.shape[1] + modes.shape[1]), np.result_type(modes, fed))
+        rows[:, : fed.shape[1]], seen = fed, rows[:, fed.shape[1] :]
+        for start in range(0, modes.shape[1], _BLOCK):
+            seen[:, start : start + _BLOCK] = reader(modes[:, start : start + _BLOCK], True)
+        return rows
 
-        def whitened(adjoint: bool) -> Array:
-            reader, modes = self.candidates[adjoint].reader, reduction.modes[adjoint]
-            if not self.placed[adjoint]:
-                return modes[:0]
-            rows = np.empty((reader.columns.local, modes.shape[1]), modes.dtype)
-            for start in range(0, modes.shape[1], _BLOCK):
-                block = slice(start, start + _BLOCK)
-                rows[:, block] = reader(modes[:, block], True) / np.sqrt(self.prices[adjoint])[:, None]
-            return rows
-
-        return each_side(whitened)
+    def disturbances(self, count: int, seed: int) -> Array:
+        """Random columns whose covariance is W."""
+        forcing = self.forcings.direct
+        if forcing.root is None and isinstance(forcing.gram, Operator):
+            forcing = Forcing.from_root(approximate_root(forcing.gram))
+        return forcing.noise(count, seed, self.dynamics.dtype)
 
     def feedthrough(self) -> Array | None:
         """D between all candidates, if those are the system's own inputs and outputs."""
@@ -108,6 +103,8 @@ class Problem:
         whole = self.feedthrough()
         if whole is not None:
             return whole[np.ix_(*indices)]
+        if self.system.model.velocities and (instant := self.candidates.direct.instant) and all(self.placed):
+            return tall.inner(instant.take(indices.direct), columns.adjoint, self.comm)
         if not self.dynamics.algebraic.index or not all(self.placed):
             return np.zeros(indices.map(len))
         C_adjoint, B = columns.map(lambda M: Dense(M, self.dynamics.layout))
@@ -122,6 +119,11 @@ class Problem:
         return find_subspace(
             Task(self.system.dynamics, self.forcings, order, self.settings, checkpoint, _MODE_ACCURACY)
         )
+
+    @property
+    def factored(self) -> Factored | HalfFactored | None:
+        """The subspace, if it has a complete factor, so that further modes cost no solves."""
+        return self.subspace if isinstance(self.subspace, Factored | HalfFactored) else None
 
     @property
     def dynamics(self) -> Dynamics:
@@ -159,7 +161,8 @@ class Problem:
         A = _projected(adjoint, dynamics.model.A, direct, dynamics)
         W = _projected(adjoint, self.forcings.direct.gram, adjoint, dynamics)
         Q = _projected(direct, self.forcings.adjoint.gram, direct, dynamics)
-        return Truncation(Plant(A, W, Q, dynamics.model.dt, len(unstable)), Pair(direct, adjoint), exact)
+        plant = Plant(A, W, Q, Pair(A[:, :0], A[:, :0]), dynamics.model.dt, len(unstable), self.period)
+        return Truncation(plant, Pair(direct, adjoint), exact)
 
     def _checkpoint(self, forcings: Pair[Forcing]) -> Checkpoint:
         """Other weights are saved under another name."""
@@ -179,6 +182,13 @@ class Problem:
                 raise InputError(f"{name} is complex, but the system is real; give its real part.")
             return Forcing.from_gram(M)
         return self.system.ports.forcings[adjoint].times(require_positive(name, value))
+
+    def _noise(self, noise: ArrayLike, port: Operator) -> Array:
+        """V for readings with these standard deviations."""
+        levels = noise_levels(noise, port.columns)
+        if self.comm.any(not levels.all()):
+            raise InputError("a filter has no finite gain for exact readings; give a `noise` above 0.")
+        return levels**2 * (self.period or 1)
 
     def _price(self, name: str, value: ArrayLike, port: Operator) -> Array:
         values = as_numbers(name, whole_or_number(value, port.columns.size, name))

@@ -86,6 +86,18 @@ def sorted_schur(A: Array, dt: float | None) -> tuple[Array, Array, int]:
     return la.schur(A, output="complex", sort=lambda value: growth(value, dt) < -margin)
 
 
+def unstable_subspace(A: Array, dt: float | None) -> tuple[Array, Array]:
+    """Orthonormal bases of the span of the unstable and marginal modes, and of its complement. Real, if A is."""
+    _, U, stable = sorted_schur(h(A), dt)
+    count = len(A) - stable
+    if not count:
+        return np.empty((len(A), 0)), np.eye(len(A))
+    if np.iscomplexobj(A):
+        return U[:, stable:], U[:, :stable]
+    U = la.svd(np.hstack([U[:, stable:].real, U[:, stable:].imag]))[0]
+    return U[:, :count], U[:, count:]
+
+
 def _solved(A: Array, rows: Array, Q: Array, dt: float | None) -> Array:
     X = _discrete_solution(A, rows, Q) if dt else _hamiltonian_solution(A, h(rows) @ rows, Q)
     # Newton steps: precise sensors make the Hamiltonian badly scaled.

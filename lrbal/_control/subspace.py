@@ -6,11 +6,14 @@ actuators, which the discarded modes would otherwise couple, so the chosen ones 
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import scipy.linalg as la
 
 from lrbal import _methods
+from lrbal._backends.operators import Dense
 from lrbal._base import Array, ConvergenceError, log
 from lrbal._gramians.adi.driver import shrink
 from lrbal._gramians.adi.iteration import Terms
@@ -30,6 +33,8 @@ _SCOUTED_MODES = 8  # that are made sure of; the noise that finds them has also 
 _SMALLEST_HSV = 1e-11  # of the largest; modes below are too inexact for a stable reduced plant
 _EMPHASIS = 30.0  # of a chosen place, over the strongest disturbance or cost
 _FACTOR_GOAL, _BASIS_GOAL = 1e-6, 1e-4  # of ADI's residual for the chosen places; a projection squares its errors
+_LEADING, _MIXED, _STAND_IN_GOAL = 12, 6, 1e-4  # columns that stand for a wide forcing, and ADI's goal for them
+_FAINT = 1e-13  # of the energy in its first direction
 _NEW_IN_RESPONSE = 1e-3  # a response with less than this share outside the basis adds nothing
 _HELD_COLUMNS = 20  # of responses, before they are added to the basis
 
@@ -55,7 +60,14 @@ class Subspace(Protocol):
 def find_subspace(task: Task) -> Subspace:
     """The unstable and the marginal modes are split off. The forcings are in the user's units."""
     dynamics, asked = task.dynamics, task.settings.method
-    if (_methods.iterative(task.forcings) if asked == "auto" else asked) == "adi":
+    if asked in ("auto", "adi") and task.forcings.direct.narrow != task.forcings.adjoint.narrow:
+        wide = task.forcings.direct.narrow
+        sketch = Forcing.from_root(Dense(task.forcings[wide].noise(1, 61, dynamics.dtype), dynamics.layout))
+        sketched = replace(task, forcings=task.forcings.replaced(wide, sketch), order=replace(task.order, rank=1))
+        found, method = _methods.gramians(sketched, "adi")
+        if found.gramians.complete:
+            return HalfFactored(task, found, method)
+    elif (_methods.iterative(task.forcings) if asked == "auto" else asked) == "adi":
         found, method = _methods.gramians(task, "adi")
         if found.gramians.complete:
             return Factored(task, found, method)
@@ -98,12 +110,74 @@ class Factored:
     def including(self, columns: Pair[Array]) -> Callable[[int], Modes]:
         dynamics = self.dynamics
         blocks = self._found.factors.map(lambda factor: [factor])
-        lengths = self._task.forcings.map(lambda forcing: _EMPHASIS * _strength(forcing, dynamics))
-        starts = each_side(lambda side: _unit_columns(columns[side], dynamics) * lengths[side])
-        _respond(self._task, starts, _FACTOR_GOAL, blocks.map(lambda held: held.append))
+        _respond(self._task, _emphasised(self._task, columns), _FACTOR_GOAL, blocks.map(lambda held: held.append))
         Z, L = blocks.map(tall.side_by_side)
         joined = Gramians.of(Z, L, dynamics.pencil.E)
         return lambda count: _leading(joined, count)
+
+    def left_out(self, modes: Pair[Array]) -> float:
+        return _left_out(self._task, self._found.factors.direct, modes, False)
+
+
+class HalfFactored:
+    """Where only one side has few columns, and so a complete factor. The other is wanted only on its span.
+
+    There a few columns stand for the wide forcing: its leading directions (Rowley 2005), and mixtures of the rest. They
+    only decide which modes come first, since the complete factor alone makes a truncation stable and its rest known.
+    """
+
+    def __init__(self, task: Task, solution: Solution, method: str) -> None:
+        self.dynamics, self.method, self._wide = solution.dynamics, method, task.forcings.direct.narrow
+        self._task = task.on(self.dynamics).in_scaled_units()
+        self._factor = self.dynamics.scaling.to_state(solution.gramians.factors.opposite(self._wide), not self._wide)
+        self._found = self._balanced([self._factor], self._factor[:, :0])
+
+    def modes(self, count: int) -> Modes:
+        return _leading(self._found, count)._replace(exact=False)
+
+    def including(self, columns: Pair[Array]) -> Callable[[int], Modes]:
+        starts, blocks = _emphasised(self._task, columns), [self._factor]
+        responses = tall.Columns(self.dynamics.layout.local, self.dynamics.dtype, self._factor.shape[1])
+        sink = partial(responses.append_compressing, comm=self.dynamics.comm)
+        _respond(self._task, starts.replaced(self._wide, self._factor[:, :0]), _FACTOR_GOAL, Pair(sink, sink))
+        if responses.count:
+            blocks.append(responses.array)
+        joined = self._balanced(blocks, starts[self._wide])
+        return lambda count: _leading(joined, count)._replace(exact=False)
+
+    def left_out(self, modes: Pair[Array]) -> float:
+        return _left_out(self._task, self._factor, modes, not self._wide)
+
+    def _balanced(self, blocks: list[Array], further: Array) -> Gramians:
+        """For the narrow side's factor in these blocks, and with `further` columns on the wide side."""
+        dynamics, comm, wide = self.dynamics, self.dynamics.comm, self._wide
+        factor = tall.side_by_side(blocks)
+        tested = tall.orthonormal(dynamics.pencil.E(factor, not wide), comm)  # else the HSVs would be squared
+        image = np.zeros(tested.shape, dynamics.dtype, order="F")  # the wide side's gramian times `tested`
+
+        def add(block: Array) -> None:
+            tall.subtract_product(image, block, -tall.inner(block, tested, comm))
+
+        start = np.hstack([self._stand_ins(blocks), further])
+        _respond(self._task, Pair(start[:, :0], start[:, :0]).replaced(wide, start), _STAND_IN_GOAL, Pair(add, add))
+        gram = tall.inner(tested, image, comm)
+        squares, V = comm.decide(lambda: la.eigh((gram + gram.conj().T) / 2))
+        sure = squares > tall.ROUNDING * squares.max(initial=0)
+        other = tall.product(image, V[:, sure] / np.sqrt(squares[sure]))
+        return Gramians.of(*Pair(factor, factor).replaced(wide, other), dynamics.pencil.E)
+
+    def _stand_ins(self, blocks: list[Array]) -> Array:
+        """Each block counts alike."""
+        forcing, comm = self._task.forcings[self._wide], self.dynamics.comm
+        factor = tall.side_by_side([block / (la.norm(forcing.lengths(block, comm)) or 1) for block in blocks])
+        gram = forcing.projected(factor, comm)
+        energies, V = comm.decide(lambda: la.eigh(gram))
+        felt = energies > _FAINT * energies.max(initial=0)
+        mixtures = (V[:, felt] / np.sqrt(energies[felt]))[:, ::-1]
+        if mixtures.shape[1] > _LEADING + _MIXED:
+            signs = np.random.default_rng(62).choice([-1, 1], (mixtures.shape[1] - _LEADING, _MIXED))
+            mixtures = np.hstack([mixtures[:, :_LEADING], mixtures[:, _LEADING:] @ signs / np.sqrt(_MIXED)])
+        return self.dynamics.admissible(forcing.gram(tall.product(factor, mixtures)), self._wide)
 
 
 class Growing:
@@ -210,6 +284,20 @@ def _respond(task: Task, starts: Pair[Array], goal: float, sinks: Pair[Callable[
         Residual(dynamics, starts[side], side, goal * sizes[side], sinks[side]) for side in SIDES if sizes[side]
     ]
     shrink(residuals, dynamics, Terms("responses of the places", task.settings.max_steps))
+
+
+def _left_out(task: Task, factor: Array, modes: Pair[Array], adjoint: bool) -> float:
+    """The energy of one side's complete factor outside the modes, which are in the user's units."""
+    dynamics = task.dynamics
+    factor = dynamics.scaling.from_state(factor, adjoint)
+    kept = tall.inner(modes.opposite(adjoint), dynamics.model.E(factor, adjoint), dynamics.comm)
+    rest = dynamics.scaling.to_state(factor - tall.product(modes[adjoint], kept), adjoint)
+    return float(np.sum(task.forcings.opposite(adjoint).lengths(rest, dynamics.comm) ** 2))
+
+
+def _emphasised(task: Task, columns: Pair[Array]) -> Pair[Array]:
+    lengths = task.forcings.map(lambda forcing: _EMPHASIS * _strength(forcing, task.dynamics))
+    return each_side(lambda side: _unit_columns(columns[side], task.dynamics) * lengths[side])
 
 
 def _unit_columns(M: Array, dynamics: Dynamics) -> Array:

@@ -20,6 +20,7 @@ from lrbal._parallel import tall
 
 # The bound is attained by some systems, and rests on HSVs that have errors of their own.
 _BOUND_SLACK, _HSV_SLACK = 1.05, 4e-6
+_SIDESTEPS = (1e-3, 0.3, 1.7)  # to the right of a singular point, in decay rates of the slowest mode
 _NOISE_MARGIN = 30  # over one sample of what rounding in A does to the response
 _RESOLVABLE_DAMPING = EPS / 2e-7  # a ratio below which rounding alone spoils a mode's HSV
 
@@ -55,7 +56,10 @@ def response_error(
     poles = comm.decide(lambda: _poles(reduction, hsv, dynamics.discrete))
     if poles.size and comm.any(np.any(abs(poles.real) < _RESOLVABLE_DAMPING * abs(poles))):
         return "a mode is so lightly damped that rounding decides its HSV"
-    for point, full in _responses(dynamics, _points(dynamics, poles, frequencies), forced):
+    slowest = float(abs(poles.real).min()) if poles.size else dynamics.spectrum.rate
+    for point, full in _responses(dynamics, _points(dynamics, poles, frequencies), forced, slowest):
+        if full is None:
+            return f"the full model has no response near s = {point:.3g} to check the reduced one against"
         state = reduced_state(reduction.A, point)
         # The reduced model of a discrete system is compared in its own time.
         unit = abs(dynamics.spectrum.coefficients(point)[0])
@@ -93,14 +97,27 @@ def _points(dynamics: Dynamics, poles: Array, count: int) -> list[complex]:
     return [0.0, *(1j * np.r_[sharpest, spread]).tolist()][:count]
 
 
-def _responses(dynamics: Dynamics, points: list[complex], R: Array) -> Iterator[tuple[complex, Array]]:
-    """(A − s E)⁻¹ R at each point s, two at a time if there are teams."""
+def _responses(
+    dynamics: Dynamics, points: list[complex], R: Array, slowest: float
+) -> Iterator[tuple[complex, Array | None]]:
+    """(A − s E)⁻¹ R at each point s, two at a time if there are teams.
+
+    A marginal mode that nothing drives makes a point singular. One beside it then serves, and None says that none did.
+    """
     width = 2 if can_split(dynamics.pencil) else 1
     for first in range(0, len(points), width):
         group = points[first : first + width]
-        solutions: list[Array] = []
-        with suppress(Singular):  # a marginal mode that nothing drives, in a system that was assumed to be stable
-            factors = dynamics.factor_each([-point for point in group])
-            solutions = factors.solve([R] * len(group), False, 0.0)
-            factors.close()
-        yield from zip(group, solutions)
+        for step in (0, *_SIDESTEPS):
+            moved = [point + step * slowest for point in group]
+            with suppress(Singular):
+                factors = dynamics.factor_each([-point for point in moved])
+                try:
+                    solutions = factors.solve([R] * len(group), False, 0.0)
+                except Singular:
+                    factors.close()
+                    raise
+                factors.close()
+                yield from zip(moved, solutions)
+                break
+        else:
+            yield group[0], None

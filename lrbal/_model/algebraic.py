@@ -123,6 +123,10 @@ class AlgebraicPart:
             blocks.append(outputs.gather(C_adjoint(static, True)))
         return np.hstack(blocks)
 
+    def instant(self, R: Array, adjoint: bool) -> tuple[Array, Array]:
+        """X0 and X1 of the part X0 u + X1 u' of the state that follows the forcing R u at once."""
+        return self._split(R, adjoint)[1:]
+
     def _split(self, R: Array, adjoint: bool) -> tuple[Array, Array, Array]:
         """For the forcing R u: its finite part, and X0, X1 of the instant response X0 u + X1 u'."""
         A, E = self.pencil.A, self.pencil.E

@@ -128,6 +128,14 @@ class Condensation:
         return X
 
 
+class Unchanged(Condensation):
+    """For a model that is condensed already."""
+
+    def _condense(self) -> None:
+        self.boundary = np.zeros(self.model.states.local, bool)
+        self.everywhere = Pair(~self.boundary, ~self.boundary)
+
+
 class Subset:
     """The states that are `kept`. The others are zero."""
 

@@ -99,7 +99,7 @@ class Dynamics:
         factor = factor.within(ROUGH) if rough else factor
 
         def solve(R: Array, adjoint: bool) -> Array:
-            return self._finished(factor.solve(R, adjoint), shift, adjoint)
+            return self._finished(factor.solve(self._finite(R, adjoint), adjoint), shift, adjoint)
 
         return Factor(solve, factor.is_complex or not self.is_real, factor.nbytes, close=factor.close)
 
@@ -108,10 +108,14 @@ class Dynamics:
         plain = self._teams.factor([self._factored_shift(shift) for shift in shifts])
 
         def solve(rights: Sequence[Array], adjoint: bool, tolerance: float) -> list[Array]:
-            solved = plain.solve(rights, adjoint, tolerance)
+            solved = plain.solve([self._finite(R, adjoint) for R in rights], adjoint, tolerance)
             return [self._finished(X, shift, adjoint) for X, shift in zip(solved, shifts)]
 
         return Factors(solve, plain.nbytes, plain.close)
+
+    def _finite(self, R: Array, adjoint: bool) -> Array:
+        """In discrete time the algebraic part is an unstable mode of the continuous pencil, so rounding there grows."""
+        return self.algebraic.project(R, adjoint) if self.discrete else R
 
     def _factored_shift(self, shift: complex) -> complex:
         return (shift - 1) / (shift + 1) if self.discrete else shift

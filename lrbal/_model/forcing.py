@@ -109,7 +109,7 @@ def _diagonal(M: Operator) -> Array:
     return np.full(M.rows.local, abs(tall.inner(noise, M(noise), M.comm).item()) / M.rows.size)
 
 
-def _approximate_root(M: Operator) -> Operator:
+def approximate_root(M: Operator) -> Operator:
     """R with R R* = M to about three digits for a mass matrix, from a polynomial in M with a unit diagonal."""
     sizes = np.sqrt(_diagonal(M))[:, None]
     if isinstance(M, Sparse) and M.is_diagonal:
@@ -178,7 +178,7 @@ class Ports:
             return Forcing.from_gram(self._plain.direct)
         if isinstance(self._inverse_weights, Diagonal) and isinstance(E, Diagonal):
             return Forcing.from_gram(self._inverse_weights)
-        weights_root = _approximate_root(self._model.geometry.weights)
+        weights_root = approximate_root(self._model.geometry.weights)
 
         def root(X: Array, adjoint: bool) -> Array:
             if adjoint:

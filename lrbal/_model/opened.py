@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 from types import TracebackType
 
-from lrbal._backends.operators import Operator
+from lrbal._backends.operators import Function, Operator
 from lrbal._backends.teams import Sharing
 from lrbal._base import Array
 from lrbal._model.algebraic import AlgebraicPart
@@ -81,6 +81,22 @@ class Opened:
             return D
         added = self.algebraic_feedthrough(B, C_adjoint)
         return added if D is None else added + D
+
+    def instant(self, R: Array, adjoint: bool) -> tuple[Array, Array]:
+        """`AlgebraicPart.instant` in the user's units."""
+        scaling = self.dynamics.scaling
+        static, derivative = self.dynamics.algebraic.instant(scaling.to_right_side(R, adjoint), adjoint)
+        return scaling.from_state(static, adjoint), scaling.from_state(derivative, adjoint)
+
+    def instant_part(self, reader: Operator, adjoint: bool) -> Operator | None:
+        """For sensors C*, the columns F with which they read F* r of a right-hand side r at once. Or the dual."""
+        if not self.dynamics.algebraic.index:
+            return None
+
+        def apply(X: Array, transposed: bool) -> Array:
+            return reader(self.instant(X, adjoint)[0], True) if transposed else self.instant(reader(X), not adjoint)[0]
+
+        return Function(apply, reader.rows, reader.columns, not self.dynamics.is_real)
 
     def algebraic_feedthrough(self, B: Operator, C_adjoint: Operator) -> Array:
         """Between any inputs and outputs, given in the user's units."""

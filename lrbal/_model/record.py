@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lrbal._backends.multigrid import Unscaled
-from lrbal._backends.operators import Diagonal, Operator, Sparse, add
+from lrbal._backends.operators import Diagonal, Operator, Sparse, add, scaled
 from lrbal._backends.pencil import Pencil, ShiftedSolve, load_backend, usual_backend
 from lrbal._base import Array, FilePath, InputError, Matrix, require_one_for_each, require_positive, warn
 from lrbal._model.gaussians import Gaussians
@@ -46,6 +46,7 @@ class Model:
     lqg: LQG = LQG()
     gaussians: Gaussians | None = None
     point_sensors: Operator | None = None  # C* of a sensor at every state, where that reads other than its value
+    velocities: Operator | None = None  # for accelerations: C* of the outputs that those are the rates of
 
     @property
     def states(self) -> Layout:
@@ -116,6 +117,21 @@ class Model:
         solve = None if self.solve is None else moved(self.solve)
         A = add(self.A, -alpha, self.E)
         return replace(self, A=A, solve=solve, preconditioner=preconditioner)
+
+    def less_growth(self, rate: float) -> "Model":
+        """Each mode of it grows by that rate less, in continuous time as in discrete."""
+        if self.dt is None:
+            return self.shifted(rate)
+        factor = float(np.exp(rate * self.dt))
+
+        def rescaled(solve: ShiftedSolve) -> ShiftedSolve:
+            return lambda shift, X, adjoint: solve(shift * factor, X, adjoint)
+
+        preconditioner = self.preconditioner
+        if preconditioner is not None and not isinstance(preconditioner, Operator):
+            preconditioner = rescaled(preconditioner)
+        E = scaled(self.E, np.full((self.states.local, 1), factor), None)
+        return replace(self, E=E, solve=self.solve and rescaled(self.solve), preconditioner=preconditioner)
 
     def amended(
         self,

@@ -174,6 +174,13 @@ class Comm:
         """Rank 0's result on every rank, so that rounding cannot split the ranks."""
         return self.broadcast(self.on_root(compute))  # type: ignore[return-value]
 
+    def in_turns(self, compute: Callable[[Any], T], tasks: Sequence[Any]) -> list[T]:
+        """The result for each task, on every rank. The ranks share them out, so `compute` must not be collective."""
+        with self.together():
+            own = [compute(task) for task in tasks[self.rank :: self.size]]
+        results = self.allgather(own)
+        return [results[number % self.size][number // self.size] for number in range(len(tasks))]
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """Raise on every rank what any rank raises inside.

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
+from scipy.special import log_ndtr
 
 from lrbal._base import Array, InputError
 from lrbal._parallel.comm import Comm
@@ -89,6 +90,24 @@ class Layout:
         if X.dtype == bool:  # MPI does not add those
             return self.comm.sum(found.astype(np.int8)) > 0
         return self.comm.sum(found)
+
+    def largest(self, values: Array, count: int) -> Array:
+        """The global rows of the largest values, in falling order and on every rank. −∞ does not count. Collective."""
+        own = np.flatnonzero(values > -np.inf)
+        if len(own) > count > 0:
+            own = own[values[own] >= np.partition(values[own], -count)[-count]]
+            own = own[np.argsort(-values[own], kind="stable")[:count]]
+        rows, found = (np.concatenate(parts) for parts in zip(*self.comm.allgather((self.start + own, values[own]))))
+        return rows[np.lexsort((rows, -found))[:count]]
+
+    def drawn(self, log_weights: Array, count: int, seed: int) -> Array:
+        """Like `largest`, but a seeded sample, with chances in proportion to the weights. Collective."""
+        return self.largest(log_weights - np.log(-log_ndtr(self.random(1, seed)[:, 0])), count)
+
+    def own(self, rows: ArrayLike) -> Array:
+        """Those of the global rows that this rank has, in rising order and counted from its first."""
+        local = np.unique(np.asarray(rows, dtype=int)) - self.start
+        return local[(local >= 0) & (local < self.local)]
 
     def unit_columns(self, rows: ArrayLike) -> Array:
         """This rank's part of the given columns of the identity."""

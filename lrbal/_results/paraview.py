@@ -64,8 +64,8 @@ def gather_fields(plant: ReducedPlant, placed: Placed | None) -> OnSites | None:
             columns |= {f"{name}_mode_{k}{part}": values for part, values in parts.items()}
     if plant.mean is not None:
         columns["mean"] = plant.mean.real
-    if placed and (estimator := placed.noisy_estimator):
-        columns["uncertainty"] = estimator.uncertainty
+    if placed and placed.uncertainty is not None:
+        columns["uncertainty"] = placed.uncertainty
     found: OnSites = {}
     for name, local in columns.items():
         whole = plant.states.collect(local)

@@ -93,11 +93,9 @@ def _in_one_unit(states: Readings, chosen: ArrayLike) -> Readings:
 
 def _uncertainty(placed: Placed | None) -> Array | None:
     explained = placed.explained if placed else None
-    if explained and (
-        explained.with_noise or explained.estimator.rest_share < _SMOOTH_ENOUGH * explained.estimator.errors[-1] ** 2
-    ):
-        return explained.estimator.uncertainty
-    return None
+    if explained and explained.estimator.rest_share < _SMOOTH_ENOUGH * explained.estimator.errors[-1] ** 2:
+        return explained.uncertainty
+    return placed.uncertainty if placed else None
 
 
 def _map_with_places(

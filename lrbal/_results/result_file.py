@@ -19,7 +19,7 @@ from lrbal._storage import archive
 from lrbal._storage.archive import Archive, Rows
 
 _PORTS = Pair("reduced/C", "reduced/B_adjoint")
-_READINGS = ("modes", "factor", "discarded")
+_READINGS = ("modes", "factor", "discarded", "fed")
 _CATALOGUE = ("coords", "labels", "never", "on_request", "probes")
 
 
@@ -33,6 +33,7 @@ def write_result(path: Path, plant: ReducedPlant, placed: Placed | None, setting
         "reduced/D": model.D,
         "mean": None if plant.mean is None else Rows(plant.mean, plant.states),
         "output_gram": plant.output and plant.output.gram,
+        "output_fed": plant.output and plant.output.fed,
     }
     for adjoint in SIDES:
         side = plant.sides[adjoint]
@@ -47,8 +48,8 @@ def write_result(path: Path, plant: ReducedPlant, placed: Placed | None, setting
         for kind, places in zip(KINDS, placed.places):
             arrays[f"placement/{kind}"] = places.indices
             arrays[f"placement/{kind[:-1]}_coords"] = places.coords
-        if (estimator := placed.noisy_estimator) is not None:
-            arrays["placement/uncertainty"] = Rows(estimator.uncertainty, plant.states)
+        if placed.uncertainty is not None:
+            arrays["placement/uncertainty"] = Rows(placed.uncertainty, plant.states)
         for name, M in zip("ABCD", placed.controller or ()):
             arrays[f"controller/{name}"] = M
     facts = {
@@ -57,6 +58,7 @@ def write_result(path: Path, plant: ReducedPlant, placed: Placed | None, setting
         "history": plain(plant.history),
         "closed_loop": plant.covariance is None,
         "discarded_output": plant.output and plant.output.discarded,
+        "samples": plain(plant.covariance and plant.covariance.samples),
         "settings": plain(dict(settings)),
         "versions": {"lrbal": VERSION, "numpy": np.__version__, "scipy": scipy.__version__},
     }
@@ -74,6 +76,9 @@ def read_result(path: Path, comm: Comm) -> ReducedPlant:
         facts, sides = stored.facts, SIDES.map(lambda adjoint: _read_side(stored, adjoint, comm))
         method, backend = facts["summary"]["method"], facts["summary"]["backend"]
         mean = stored.rows("mean", sides.direct.layout)
+        # Only a structure has states, its positions, that take a force on request.
+        vibrates = not facts["closed_loop"] and sides.adjoint.readings["states"].catalogue.on_request is not None
+        covariance = Covariance(_read_output(stored, sides.direct), mean=mean, samples=facts.get("samples") or np.inf)
         return ReducedPlant(
             hsv=stored.small("hsv"),
             unstable=stored.small("unstable"),
@@ -81,8 +86,8 @@ def read_result(path: Path, comm: Comm) -> ReducedPlant:
             scales=stored.small("scales"),
             sides=sides,
             model=_read_model(stored, comm) if mean is None else None,
-            covariance=None if facts["closed_loop"] else Covariance(_read_output(stored, sides.direct), mean=mean),
-            origin=Origin(method, backend, facts["history"], stored_in=path.absolute()),
+            covariance=None if facts["closed_loop"] else covariance,
+            origin=Origin(method, backend, facts["history"], stored_in=path.absolute(), vibrates=vibrates),
         )
 
 
@@ -97,7 +102,7 @@ def _read_model(stored: Archive, comm: Comm) -> SmallModel:
 def _read_output(stored: Archive, direct: Side) -> Output | None:
     """A file without it has the output all the same, if the gramians are whole and the system has its own C."""
     if "output_gram" in stored:
-        return Output(stored.small("output_gram"), stored.facts["discarded_output"])
+        return Output(stored.small("output_gram"), stored.facts["discarded_output"], stored.small("output_fed"))
     facts, outputs = stored.facts["summary"], direct.readings["io"]
     is_whole = facts["error_bound"] is not None and not facts["unstable"]
     if not is_whole or outputs.layout.size == direct.layout.size:

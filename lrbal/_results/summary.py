@@ -30,16 +30,31 @@ def summary(result: ReducedPlant | Placed) -> dict[str, Any]:
                 if places.numbers[-1] < len(places.indices):
                     extras["probes"] = places.numbers
                 facts |= {f"{kind[:-1]}_{name}": value for name, value in extras.items() if value is not None}
-        if result.explained is not None:
-            errors = result.explained.estimator.errors
-            facts |= {"sensor_explained": 1 - errors**2, "sensor_one_more": result.explained.one_more}
-            if result.explained.with_noise:
-                facts["sensor_error"] = errors
-        if (loop := result.loop) is not None:
-            facts |= {"h2": loop.h2, "h2_curve": loop.h2_curve, "stabilises": loop.controller is not None}
-            if loop.h2_without_fine_scales is not None:
-                facts["h2_without_fine_scales"] = loop.h2_without_fine_scales
+        facts |= _of_estimate(result) | _of_loop(result)
     return plain(facts)
+
+
+def _of_estimate(placed: Placed) -> dict[str, Any]:
+    facts: dict[str, Any] = {"sensor_error": placed.errors}
+    if (explained := placed.explained) is not None:
+        facts |= {
+            "sensor_explained": 1 - explained.estimator.errors**2,
+            "sensor_one_more": explained.one_more,
+            "sensor_error_bound": explained.bound,
+            "sensor_error_held_out": explained.held_out,
+        }
+    return {key: value for key, value in facts.items() if value is not None}
+
+
+def _of_loop(placed: Placed) -> dict[str, Any]:
+    if (loop := placed.loop) is None:
+        return {}
+    facts = {"h2": loop.h2, "h2_curve": loop.h2_curve, "stabilises": loop.controller is not None}
+    facts |= {"h2_bound": loop.bound, "closed_loop_growth": loop.growth, "sensitivity_peak": loop.sensitivity_peak}
+    facts["controller_states"] = None if loop.controller is None else len(loop.controller.A)
+    facts["h2_full_order"] = loop.h2_full_order
+    seldom = {"h2_without_fine_scales": loop.h2_without_fine_scales, "h2_of_pivots": loop.h2_of_pivots}
+    return facts | {key: value for key, value in seldom.items() if value is not None}
 
 
 def plain(value: object) -> Any:

@@ -15,7 +15,6 @@ class Sweeps:
     most: float = np.inf
     least_gain: float = 1e-9  # of a swap; less may be rounding, as between mirror images
     steepest: bool = False  # whether a sweep takes only the best swap of all, and not the best for each place in turn
-    reorders: bool = False  # whether the most useful places are put first in the end
 
 
 class Aim(ABC):

@@ -1,13 +1,14 @@
 """The one object that knows the constraints. Everything here is collective."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lrbal._balancing.candidates import Catalogue, Readings
 from lrbal._base import Array, InputError
+from lrbal._parallel.comm import Comm
 from lrbal._parallel.layout import Layout
 from lrbal._selection.constraints import Constraints, allowed_mask, as_indices, per_candidate
 from lrbal._selection.units import Groups, Units
@@ -49,6 +50,23 @@ class Allowed:
         narrower.closed = self.closed | self.units.by_unit(is_barred).any(axis=1)
         return narrower
 
+    def alone_on(self, pool: Array, keeps_fixed: bool) -> Callable[[Array, Array], "Allowed"]:
+        """The same rules for only these units, on one rank. What is returned takes the modes and the factor of their
+        members, and is not collective.
+        """
+        units, catalogue = self.units, self.units.readings.catalogue
+        members, sizes = units.members(pool), units.present(pool).sum(axis=1)
+        coords = None if catalogue.coords is None else catalogue.layout.fetch(catalogue.coords, members)
+        rules = Constraints(
+            allowed=np.repeat(units.layout.fetch(~self.closed, pool), sizes),
+            fixed=[int(sizes[: pool.tolist().index(unit)].sum()) for unit in self.fixed if keeps_fixed],
+            min_distance=self._min_distance,
+            costs=None if self.costs is None else np.repeat(units.layout.fetch(self.costs, pool), sizes),
+            groups=np.repeat(np.arange(len(pool)), sizes) if units.width > 1 else None,
+        )
+        alone = Catalogue(Layout.even(len(members), Comm()), coords)
+        return lambda modes, factor: Allowed(Readings(alone, modes, factor), rules, self.kind)
+
     def open_count(self) -> int:
         return int(self.units.layout.comm.sum(np.count_nonzero(~self.closed)))
 
@@ -64,7 +82,8 @@ class Allowed:
 
     def open_for(self, picks: list[int], places: Sequence[int]) -> Array:
         """Units × places: which may take each of those positions in the picks. The one past the end is a new place."""
-        free = ~self.closed & ~np.isin(self.units.layout.indices(), picks)
+        free = ~self.closed
+        free[self.units.layout.own(picks)] = False
         near = [self.too_near(pick) for pick in picks]
         crowding = np.bincount(np.concatenate([np.empty(0, int), *near]), minlength=len(free))
         table = np.repeat((free & (crowding == 0))[:, None], len(places), axis=1)

@@ -5,7 +5,6 @@ chosen rows X of C Z and their noise S, everything follows from the QR factorisa
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
@@ -30,15 +29,18 @@ def stored_prior(plant: ReducedPlant, among: str) -> Prior | None:
         np.zeros(found.layout.local) if found.discarded is None else tall.row_squares(found.discarded)
         for found in (states, candidates)
     ]
-    return Prior(states.factor, candidates.factor, plant.output.gram, rests[0], rests[1], plant.output.discarded)
+    prior = Prior(states.factor, candidates.factor, plant.output.gram, rests[0], rests[1], plant.output.discarded)
+    if states.fed is None or candidates.fed is None or plant.output.fed is None:
+        return prior
+    return prior.with_inputs(states.fed, candidates.fed, plant.output.fed)
 
 
-def disturbance(prior: Prior, noise: Array, layout: Layout) -> Array:
-    """The standard deviation of what each candidate reads beside Z a. Collective."""
-    variances = tall.row_squares(prior.readings)
+def disturbance(readings: Array, noise: Array, layout: Layout, rest: Array | float = 0.0) -> Array:
+    """The standard deviation of what each candidate reads beside its `readings` of Z a. Collective."""
+    variances = tall.row_squares(readings)
     largest = layout.comm.max(variances.max(initial=0)) or 1
     rounding = _OWN_ROUNDING**2 * variances + _LARGEST_ROUNDING**2 * largest
-    return np.sqrt(noise**2 + prior.rest_in_readings + rounding)
+    return np.sqrt(noise**2 + rest + rounding)
 
 
 def split_by(rows: Array) -> tuple[Array, Array, Array]:
@@ -62,7 +64,7 @@ class Estimator:
     @classmethod
     def of(cls, prior: Prior, noise: Array, layout: Layout, indices: Array, ends: Array) -> "Estimator":
         """For the candidates `indices`, of which the first 1, 2, … places have `ends`. Collective."""
-        sizes = layout.fetch(disturbance(prior, noise, layout), indices)
+        sizes = layout.fetch(disturbance(prior.readings, noise, layout, prior.rest_in_readings), indices)
         rows = layout.fetch(prior.readings, indices) / sizes[:, None]
         total = prior.energy.trace().real + prior.rest_energy
         if not total > 0:
@@ -82,7 +84,6 @@ class Estimator:
     def estimate(self, readings: Array) -> Array:
         return self.states @ (self.gain @ readings)
 
-    @cached_property
     def uncertainty(self) -> Array:
         """The standard deviation of its error, at this rank's states."""
         variances = self.rest.copy()

@@ -7,20 +7,26 @@ from lrbal._balancing.whole_gramian import Prior
 from lrbal._base import Array
 from lrbal._parallel import tall
 from lrbal._selection.aim import Aim, Sweeps
+from lrbal._selection.allowed import Allowed
 from lrbal._selection.estimator import disturbance, split_by
+from lrbal._selection.relaxation import Relaxation
 from lrbal._selection.units import Units
 
 _NEGLIGIBLE = 1e-14  # of the output's largest direction
+_CANCELLED = 1e-9  # a difference this far below its terms has too few digits
+_SURELY_REST = 0.7  # of the rest's energy, which may be known from only a few samples
 
 
 class LeastError(Aim):
     """Its value is −log error²."""
 
-    sweeps = Sweeps(most=20, least_gain=1e-7, reorders=True)
+    sweeps = Sweeps(most=20, least_gain=1e-7)
 
     def __init__(self, units: Units, prior: Prior, noise: Array) -> None:
         self._units, self._comm = units, units.layout.comm
-        self._whitened = units.arranged(prior.readings / disturbance(prior, noise, units.readings.layout)[:, None])
+        sizes = disturbance(prior.readings, noise, units.readings.layout, prior.rest_in_readings)
+        self._whitened = units.arranged(np.divide(prior.readings, sizes[:, None], order="C"))
+        self._squares = tall.row_squares(self._whitened)
         self._rest, self._total = prior.rest_energy, prior.energy.trace().real + prior.rest_energy
         self._output = self._comm.decide(lambda: _root(prior.energy))
 
@@ -32,18 +38,55 @@ class LeastError(Aim):
         return -float(np.log(self._left(self._unknown(picks))))
 
     def gains(self, picks: list[int], among: Array) -> Array:
-        unknown = self._unknown(picks)
+        known, unknown = self._split(picks)
         output, explained = unknown.conj().T @ self._output, np.empty(len(among))
-        for part, X in self._units.in_chunks(self._whitened, among, len(unknown)):
-            explained[part] = _explained(X @ unknown, output, self._units.width)
+        is_left = np.ones(len(among), bool)
+        if self._units.width == 1:
+            explained, is_left = self._by_difference(known, unknown @ output, among)
+        left = np.flatnonzero(is_left)
+        for part, X in self._units.in_chunks(self._whitened, among[left], len(unknown)):
+            explained[left[part]] = _explained(X @ unknown, output, self._units.width)
         return -np.log1p(-np.minimum(explained / self._left(unknown), 1 - _NEGLIGIBLE))
 
-    def _unknown(self, picks: list[int]) -> Array:
+    def _by_difference(self, known: Array, shared: Array, among: Array) -> tuple[Array, Array]:
+        """`_explained` from a thin product, and where that cancels too much. The picks know few directions."""
+        explained, variances = np.empty(len(among)), np.empty(len(among))
+        for part, X in self._units.in_chunks(self._whitened, among, len(known)):
+            variances[part] = 1 + self._squares[among[part]] - tall.row_squares(X @ known)
+            explained[part] = tall.row_squares(X @ shared)
+        return explained / np.maximum(variances, 1), variances < _CANCELLED * self._squares[among]
+
+    def _split(self, picks: list[int]) -> tuple[Array, Array]:
         rows = self._units.stacked(self._whitened, picks)
-        return self._comm.decide(lambda: split_by(rows)[1])
+        return self._comm.decide(lambda: split_by(rows)[:2])
+
+    def _unknown(self, picks: list[int]) -> Array:
+        return self._split(picks)[1]
 
     def _left(self, unknown: Array) -> float:
         return self._comm.decide(lambda: float(la.norm(self._output.conj().T @ unknown) ** 2) + self._rest) or 1e-300
+
+
+def error_bound(allowed: Allowed, prior: Prior, noise: Array, picks: list[int]) -> float:
+    """No other units, as many and allowed, leave a lower error.
+
+    Sensors are granted to know the rest of the prior, and to explain as much of it as so many readings could.
+    """
+    units, comm = allowed.units, allowed.units.layout.comm
+    output = comm.decide(lambda: _root(prior.energy))
+    shares, readings = tall.row_squares(output.T)[::-1], len(picks) * units.width
+    # The factor holds the leading directions only roughly, so one of the rest may be as large as its middle one.
+    rest = max(_SURELY_REST * prior.rest_energy - readings * np.r_[shares, np.inf][len(shares) // 2], 0)
+    unseen = float(shares[readings:].sum())  # k readings explain no more than the k largest directions
+    rows = units.arranged(prior.readings / disturbance(prior.readings, noise, units.readings.layout)[:, None])
+
+    def cost(rows: Array) -> tuple[float, Array]:
+        R = la.qr(np.vstack([rows, np.eye(len(output))]), mode="raw", check_finite=False)[1]
+        left = la.solve_triangular(R, output, trans="C")
+        return float(la.norm(left) ** 2), la.solve_triangular(R, left)
+
+    relaxed = Relaxation(allowed, rows, len(picks)).bound(picks, cost, floor=unseen)
+    return float(np.sqrt((max(unseen, relaxed) + rest) / (prior.energy.trace().real + prior.rest_energy)))
 
 
 def _explained(Y: Array, output: Array, width: int) -> Array:

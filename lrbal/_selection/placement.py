@@ -18,8 +18,8 @@ from lrbal._selection.places import KINDS, Placed
 class Placement(Facade[Placed]):
     """Where the sensors and actuators go, and how good those places are. `lrbal.place` and `lrbal.evaluate` make it.
 
-    `sensor_error`, `uncertainty` and `estimate` need `noise` or `target_error` in that call. `h2`, `h2_curve` and
-    `controller` need `closed_loop`. Without those, the attributes are None.
+    `sensor_error`, `uncertainty` and `estimate` need `noise` or `target_error` in that call. `h2`, `controller` and
+    their figures need `closed_loop`. Without those, the attributes are None.
 
     >>> import numpy as np, lrbal
     >>> rod = lrbal.System(np.eye(7, k=1) - 2 * np.eye(7) + np.eye(7, k=-1), coords=np.linspace(0, 1, 7))
@@ -40,7 +40,7 @@ class Placement(Facade[Placed]):
 
     @property
     def h2(self) -> float | None:
-        """In closed loop, the H2 norm of the full system; infinite if it cannot be stabilised."""
+        """In closed loop, the H2 norm of the full system with `controller`; infinite if that loop is unstable."""
         return self._record.loop.h2 if self._record.loop else None
 
     @property
@@ -49,11 +49,45 @@ class Placement(Facade[Placed]):
         return self._record.loop.h2_curve if self._record.loop else None
 
     @property
+    def h2_full_order(self) -> float | None:
+        """The H2 norm of the best controller for these places, of which `controller` keeps the leading states."""
+        return self._record.loop.h2_full_order if self._record.loop else None
+
+    @property
+    def h2_bound(self) -> float | None:
+        """With one kind of place: no others, as many and allowed, have a lower H2. None if below half of `h2`."""
+        return self._record.loop.bound if self._record.loop else None
+
+    @property
+    def h2_of_pivots(self) -> float | None:
+        """The H2 norm of the pivots, if they were given up because other places lower it by more than a fifth."""
+        return self._record.loop.h2_of_pivots if self._record.loop else None
+
+    @property
+    def closed_loop_growth(self) -> float | None:
+        """The largest real part of an eigenvalue of the full plant with `controller`; in discrete time log |λ| / dt.
+
+        A Kalman filter closes no loop, and has None.
+        """
+        return self._record.loop.growth if self._record.loop else None
+
+    @property
+    def sensitivity_peak(self) -> float | None:
+        """The largest norm of (I − G K)⁻¹ over frequency, for a stable loop with both kinds of place."""
+        return self._record.loop.sensitivity_peak if self._record.loop else None
+
+    @property
+    def controller_states(self) -> int | None:
+        """How many states `controller` has."""
+        return None if self.controller is None else len(self.controller.A)
+
+    @property
     def controller(self) -> StateSpace | None:
         """In closed loop, the LQG controller from the readings to the inputs, in the order of the places.
 
-        With only sensors it is the Kalman filter, whose output is the state. With only actuators it has no states
-        of its own, and its D leads from the plant's state to the inputs.
+        It has the fewest states that were found to keep H2 within 0.5% of the best, and is None unless it stabilises
+        the plant. With only sensors it is the Kalman filter, whose output is the state. With only actuators it has no
+        states of its own, and its D leads from the plant's state to the inputs.
         """
         return self._record.controller
 
@@ -89,15 +123,23 @@ class Placement(Facade[Placed]):
 
     @property
     def sensor_error(self) -> Array | None:
-        """With `noise`: the error of `estimate` with the first 1, 2, … sensors, as a share of the output's RMS."""
-        estimator = self._record.noisy_estimator
-        return estimator.errors if estimator else None
+        """With `noise`: the error of the estimate with the first 1, 2, … sensors, as a share of the output's RMS."""
+        return self._record.errors
+
+    @property
+    def sensor_error_bound(self) -> float | None:
+        """With `noise`, in open loop: no other sensors, as many and allowed, have a lower `sensor_error`."""
+        return self._record.explained.bound if self._record.explained else None
+
+    @property
+    def sensor_error_held_out(self) -> Array | None:
+        """For `Samples`: the error to expect on new fields, with the first 1, 2, … sensors, from cross-validation."""
+        return self._record.explained.held_out if self._record.explained else None
 
     @property
     def uncertainty(self) -> Array | None:
-        """With `noise`: the standard deviation of the error of `estimate`, at each of this rank's states."""
-        estimator = self._record.noisy_estimator
-        return estimator.uncertainty if estimator else None
+        """The standard deviation of the error of `estimate`, or of a Kalman filter, at each of this rank's states."""
+        return self._record.uncertainty
 
     def estimate(self, readings: ArrayLike) -> Array:
         """The best linear estimate of the state. It needs `noise`, which may be 0, in `place` or `evaluate`.
@@ -112,6 +154,8 @@ class Placement(Facade[Placed]):
         (array([1.5]), array([0.707107]))
         """
         estimator = self._record.noisy_estimator
+        if estimator is None and self._record.loop:
+            raise InputError("a Kalman filter estimates from a series of readings; run `controller` on them.")
         if estimator is None:
             raise InputError("an estimate needs the sensors' noise; give noise= to place or evaluate, or 0 for none.")
         return self._about_the_mean(estimator.estimate, readings, len(self.sensors))

@@ -1,6 +1,7 @@
 """The chosen places of one kind, and the record behind a `Placement`."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -99,13 +100,31 @@ class Explained:
     estimator: Estimator
     one_more: float  # the share of its variance that the best further sensor would add
     with_noise: bool  # as the user gave it; otherwise they are exact, and the figures are rough
+    bound: float | None = None  # on the error of as many sensors, with a noise level
+    held_out: Array | None = None  # for samples: the errors to expect on new fields
+
+    @cached_property
+    def uncertainty(self) -> Array:
+        """At this rank's states. For samples it is raised as much as their error is on new fields."""
+        own = self.estimator.errors[-1]
+        is_higher = self.with_noise and self.held_out is not None and self.held_out[-1] > own > 0
+        return self.estimator.uncertainty() * (
+            self.held_out[-1] / own if is_higher and self.held_out is not None else 1
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Loop:
     h2_curve: Array  # with the first 1, 2, … places of each kind
-    controller: StateSpace | None
-    h2_without_fine_scales: float | None  # if those add a part that grows with the grid
+    controller: StateSpace | None  # unless the loop is unstable
+    h2_without_fine_scales: float | None = None  # if those add a part that grows with the grid
+    h2_of_pivots: float | None = None  # if those were given up for much better places
+    h2_full_order: float | None = None  # of the designed controller with all its states
+    bound: float | None = None  # on H2, with one kind of place
+    growth: float | None = None
+    sensitivity_peak: float | None = None
+    uncertainty: Array | None = None  # of a filter, at this rank's states
+    output_rms: float | None = None  # of a stable plant, if a filter's error is asked for as a share of it
 
     @property
     def h2(self) -> float:
@@ -130,3 +149,17 @@ class Placed:
     @property
     def noisy_estimator(self) -> Estimator | None:
         return self.explained.estimator if self.explained and self.explained.with_noise else None
+
+    @property
+    def errors(self) -> Array | None:
+        """With a noise level: as shares of the output's RMS, with the first 1, 2, … sensors."""
+        if self.loop:
+            return None if self.loop.output_rms is None else self.loop.h2_curve / self.loop.output_rms
+        return self.noisy_estimator.errors if self.noisy_estimator else None
+
+    @property
+    def uncertainty(self) -> Array | None:
+        """Of an estimate with a noise level or of a filter, at this rank's states."""
+        if self.loop:
+            return self.loop.uncertainty
+        return self.explained.uncertainty if self.explained and self.explained.with_noise else None

@@ -1,5 +1,6 @@
 """What the user wants placed."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -7,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from lrbal._balancing.candidates import Readings
 from lrbal._balancing.reduced_plant import AMONG
-from lrbal._base import Array, InputError, require_choice
+from lrbal._balancing.state_space import StateSpace
+from lrbal._base import Array, InputError, require_choice, require_positive, warn
 from lrbal._model.lqg_weights import LQG
 from lrbal._pair import Pair
 from lrbal._selection.allowed import Allowed
@@ -15,6 +17,9 @@ from lrbal._selection.constraints import Constraints, as_indices
 from lrbal._selection.places import KINDS, Choice, require_available
 
 Chooser = Callable[[Allowed, int], Choice]  # of so many places of one kind
+
+FIRST_SENSORS = 8  # that are looked for, where a target error decides their number
+MOST_SENSORS = 128  # and the most, unless the user says
 
 
 @dataclass(frozen=True)
@@ -29,12 +34,24 @@ class Request:
     target_error: float | None = None
     is_capped: bool = True  # whether the number of sensors is the user's, where it is only the most to take
     lqg: LQG | None = None  # for a closed loop
+    sample_time: float | None = None
+    controller: StateSpace | None = None  # to be judged, in place of a design
+    only_pivots: bool = False
 
     def __post_init__(self) -> None:
         require_choice("candidates", self.candidates, AMONG)
-        if self.is_noisy and self.lqg:
+        if self.only_pivots and self.refine:
+            raise InputError("`pivots=True` forbids the search that `refine=True` asks for; leave out one of them.")
+        if self.sample_time is not None:
+            require_positive("sample_time", self.sample_time)
+            if not self.lqg:
+                raise InputError("a sample time belongs to a filter or a controller; add `closed_loop=True`.")
+        if self.lqg and self.noise is not None and self.lqg.V is not None:
+            raise InputError("`noise` and `LQG(V=…)` both give the sensors' noise; leave out one of them.")
+        if self.lqg and self.target_error is not None and self.counts.adjoint:
             raise InputError(
-                "in closed loop the sensors' noise is a variance, `LQG(V=…)`; leave out `noise` and `target_error`."
+                "a target error is that of an estimate, so in closed loop it needs a Kalman filter; leave out "
+                "`actuators`. For a controller, the result gives H2 with the first 1, 2, … places."
             )
         if self.is_noisy and not self.counts.direct:
             raise InputError("the noise belongs to sensors; ask for some, or leave out `noise` and `target_error`.")
@@ -43,6 +60,42 @@ class Request:
     def is_noisy(self) -> bool:
         """Whether the sensors are judged by the error of their estimate."""
         return self.noise is not None or self.target_error is not None
+
+    @property
+    def places_at_first(self) -> int:
+        """Of the kind that has more. With a target error the number of sensors is not known yet."""
+        return max(
+            min(self.counts.direct, FIRST_SENSORS) if self.target_error else self.counts.direct, self.counts.adjoint
+        )
+
+    def report_missed(self, count: int, error: float) -> None:
+        """That is only a warning if the user has set the most sensors."""
+        message = f"{count} sensors leave an error of {error:.3g}, above the target of {self.target_error:g}"
+        if not self.is_capped:
+            raise InputError(f"{message}. Raise the target, lower the noise, or give the most to take with `sensors`.")
+        warn(f"{message}; allow more, lower the noise, or raise the target.")
+
+    def period(self, dt: float | None) -> float | None:
+        """Between the readings, if they sample a plant in continuous time. `dt` is the plant's step."""
+        period = self.sample_time
+        if self.controller is not None:
+            if not _are_alike(self.controller.dt, dt or period or self.controller.dt):
+                has = f"the time step {self.controller.dt:g}" if self.controller.dt else "no time step"
+                raise InputError(
+                    f"the controller has {has}, but the readings come every {dt or period:g}; give one for that step."
+                )
+            period = self.controller.dt
+        if dt is not None and not _are_alike(period or dt, dt):
+            raise InputError(
+                f"the plant is in discrete time, and is read at each step of {dt:g}; leave out `sample_time`."
+            )
+        if dt is None and period is None and self.noise is not None:
+            raise InputError(
+                "what noisy readings are worth to a filter depends on how often they come; add the interval as "
+                "`sample_time=DT`. Or give the noise's spectral density, which is its variance times that interval, "
+                "as `LQG(V=…)`."
+            )
+        return None if dt or period is None else float(period)
 
     def choose(self, candidates: Pair[Readings], choosers: Pair[Chooser]) -> Pair[Choice]:
         """The actuators choose first. Collective."""
@@ -63,3 +116,7 @@ class Request:
 
         actuators = choose(True, as_indices("fixed", self.rules.direct.fixed, size) if self.separate else ())
         return Pair(choose(False, actuators.indices() if self.separate else ()), actuators)
+
+
+def _are_alike(step: float | None, other: float | None) -> bool:
+    return math.isclose(step or 0, other or 0, rel_tol=1e-6)

@@ -1,21 +1,26 @@
 """The one greedy and the one exchange, for every aim under every constraint. Everything here is collective."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from lrbal._base import Array
 from lrbal._progress import progress
-from lrbal._selection.aim import Aim
+from lrbal._selection.aim import Aim, Sweeps
 from lrbal._selection.allowed import Allowed
 
-# Of this rank's open units, which are given as a mask, those worth trying. It is also told the unit to be replaced.
-Shortlist = Callable[[Array, int | None], Array]
+# Of this rank's open units, which are given as a mask, those worth trying. It is also told the picks that stay,
+# and the unit to be replaced.
+Shortlist = Callable[[Array, list[int], int | None], Array]
 
 _TIE = 1e-8  # gains this close count as equal, as between mirror images; the lowest index then wins
+_SAMPLE = 1500  # units
+_WORTH_A_SWAP = 2e-4  # a gain that a user could notice
+_RESTARTS, _SHAKEN = 8, 2  # and the places that each moves
 
 
-def _every_one(is_open: Array, _replaced: int | None) -> Array:
+def _every_one(is_open: Array, _others: list[int], _replaced: int | None) -> Array:
     return np.flatnonzero(is_open)
 
 
@@ -36,30 +41,31 @@ class Search:
             progress(f"choosing {self._allowed.kind}", len(picks) / count, f"{len(picks)} of {count}")
         return picks
 
-    def exchange(self, picks: list[int]) -> list[int]:
-        """After the swaps that help. Fixed places stay."""
-        sweeps, movable = self._aim.sweeps, range(len(self._allowed.fixed), len(picks))
+    def exchange(self, picks: list[int], sweeps: Sweeps | None = None) -> list[int]:
+        """After the swaps that help, by the aim's own sweeps or by these. Fixed places stay."""
+        sweeps, movable = sweeps or self._aim.sweeps, range(len(self._allowed.fixed), len(picks))
         turns = [movable] if sweeps.steepest and movable else [range(place, place + 1) for place in movable]
-        reached, before, done = self._objective(picks), None, 0
+        reached, before, done = self.objective(picks), None, 0
         while picks != before and done < sweeps.most:
             before, done = picks, done + 1
             for places in turns:
                 swapped = self._best_swap(picks, places)
-                if (value := self._objective(swapped)) > reached + sweeps.least_gain:
+                if (value := self.objective(swapped)) > reached + sweeps.least_gain:
                     picks, reached = swapped, value
                 progress("exchange", None, f"objective {reached:.8g}")
-        return self._most_useful_first(picks) if sweeps.reorders else picks
+        return picks
 
     def best_beside(self, picks: list[int]) -> int | None:
         """None if no further unit fits."""
         is_open = self._allowed.open_for(picks, [len(picks)])
-        among = self._shortlist(is_open[:, 0], None)
+        among = self._shortlist(is_open[:, 0], picks, None)
         return self._best(self._aim.gains(picks, among)[:, None], among)
 
     def _best_swap(self, picks: list[int], places: range) -> list[int]:
         allowed = self._allowed
         is_open = allowed.open_for(picks, places)
-        among = self._shortlist(np.asarray(is_open.any(axis=1)), picks[places[0]])
+        others = [pick for place, pick in enumerate(picks) if place not in places]
+        among = self._shortlist(np.asarray(is_open.any(axis=1)), others, picks[places[0]])
         gains = self._aim.swap_gains(picks, places, among)
         gains[~is_open[among]] = -np.inf
         if allowed.costs is not None:
@@ -82,12 +88,42 @@ class Search:
         tied = (layout.start + among[rows]) * gains.shape[1] + columns
         return int(layout.comm.min(tied.min(initial=layout.size * gains.shape[1])))
 
-    def _objective(self, picks: list[int]) -> float:
+    def objective(self, picks: list[int]) -> float:
         return self._aim.value(picks) - self._allowed.price(picks)
 
-    def _most_useful_first(self, picks: list[int]) -> list[int]:
-        ordered, waiting = picks[: len(self._allowed.fixed)], picks[len(self._allowed.fixed) :]
-        while waiting:
-            values = np.array([self._objective([*ordered, pick]) for pick in waiting])
-            ordered.append(waiting.pop(int(np.argmax(values > values.max() - self._aim.sweeps.least_gain))))
+    def most_useful_first(self, picks: list[int]) -> list[int]:
+        """Each is the best of them beside those before it. Fixed places stay."""
+        ordered = picks[: len(self._allowed.fixed)]
+        while waiting := [pick for pick in picks if pick not in ordered]:
+            among = self._layout.own(waiting)
+            best = self._best(self._aim.gains(ordered, among)[:, None], among)
+            ordered.append(waiting[0] if best is None else best)
         return ordered
+
+    def from_starts(self, starts: list[list[int]], is_thorough: bool) -> list[int]:
+        """The best exchange, for an aim that is cheap. The most useful come first.
+
+        Places creep along a fine grid for many sweeps, so they do that on a sample, and only then meet all units.
+        If it is thorough, it also starts again with some places moved by chance.
+        """
+        sample = self._layout.own(self._allowed.sample(_SAMPLE, seed=57))
+        coarse = Search(self._aim, self._allowed, lambda is_open, *_: sample[is_open[sample]])
+        sweeps = self._aim.sweeps if is_thorough else replace(self._aim.sweeps, least_gain=_WORTH_A_SWAP)
+        best = max((coarse.exchange(start, sweeps) for start in starts), key=self.objective)
+        rng = np.random.default_rng(58)
+        for _ in range(_RESTARTS if is_thorough else 0):
+            found = coarse.exchange(self._shaken(best, rng), replace(sweeps, least_gain=_WORTH_A_SWAP))
+            best = found if self.objective(found) > self.objective(best) + sweeps.least_gain else best
+        if is_thorough or self._allowed.open_count() > _SAMPLE:
+            best = self.exchange(best, sweeps if is_thorough else replace(sweeps, most=1))
+        return self.most_useful_first(best)
+
+    def _shaken(self, picks: list[int], rng: np.random.Generator) -> list[int]:
+        """With some that are not fixed put anywhere. They come last, so that the others first adapt to them."""
+        fixed = len(self._allowed.fixed)
+        shaken = picks[:fixed] + rng.permutation(picks[fixed:]).astype(int).tolist()
+        for place in range(max(len(picks) - _SHAKEN, fixed), len(picks)):
+            is_open = self._allowed.open_for(shaken, [place])[:, 0]
+            drawn = self._layout.drawn(np.where(is_open, 0, -np.inf), 1, int(rng.integers(2**31)))
+            shaken[place] = int(drawn[0]) if len(drawn) else shaken[place]
+        return shaken

@@ -16,8 +16,8 @@ _TIE = 1e-10
 _LEAST_NOVELTY = 1e-6  # of a copy of a pick; where all are copies, the largest still wins
 
 
-def pivots(allowed: Allowed, count: int) -> list[int]:
-    """Of the modes, and once those are spanned, of the gramian's whole factor."""
+def pivots(allowed: Allowed, count: int, or_fewer: bool = False) -> list[int]:
+    """Of the modes, and once those are spanned, of the gramian's whole factor. `or_fewer` if no more fit."""
     units, weights = allowed.units, None
     if allowed.costs is not None:
         cheapest = units.layout.comm.min(allowed.costs[~allowed.closed].min(initial=np.inf))
@@ -35,6 +35,8 @@ def pivots(allowed: Allowed, count: int) -> list[int]:
     while len(picks) < count:  # the determinant alone would now gain most from copies of the first places
         novelty = _novelty(units, picks)
         more = further(units.factor, len(picks) + 1, picks, novelty if weights is None else novelty * weights)
+        if len(more) == len(picks) and picks and or_fewer:
+            break
         if len(more) == len(picks):
             raise allowed.too_few_fit(count, len(picks))
         picks = more

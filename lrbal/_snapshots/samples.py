@@ -2,18 +2,21 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
+import scipy.fft
 from numpy.typing import ArrayLike
 
 from lrbal._backends.pencil import usual_backend
 from lrbal._balancing import candidates
 from lrbal._balancing.candidates import Catalogue, Readings
-from lrbal._balancing.reduced_plant import Covariance, Origin, ReducedPlant, Side
+from lrbal._balancing.reduced_plant import Covariance, Origin, ReducedPlant, SampleSet, Side
 from lrbal._balancing.square_root import phases_of
 from lrbal._base import Array, FilePath, InputError, Matrix, MpiComm
 from lrbal._facade import Facade
 from lrbal._pair import Pair
+from lrbal._parallel import tall
 from lrbal._parallel.comm import as_comm
 from lrbal._parallel.layout import Layout
 from lrbal._settings import Order, Settings
@@ -25,7 +28,7 @@ from lrbal._snapshots.intake import Runs
 from lrbal._snapshots.leading_svd import GRAM_NOISE, leading_svd
 from lrbal._snapshots.prepared import Less, Masked, shared
 from lrbal._snapshots.responses import Responses
-from lrbal._snapshots.stream import stream_of
+from lrbal._snapshots.stream import Stream, stream_of
 
 
 class Samples(Facade[Responses]):
@@ -92,6 +95,7 @@ def decompose_samples(data: Responses, order: Order, settings: Settings) -> Redu
         total = len(gram.squares)
         roots = np.full(total, 1 / np.sqrt(total - 1))
         covariance = gram.centred().scaled(roots)
+        del gram
         if not covariance.diagonal().sum() > 0:
             raise InputError("all samples are the same, so there is nothing to measure; check `fields`.")
 
@@ -123,6 +127,31 @@ def decompose_samples(data: Responses, order: Order, settings: Settings) -> Redu
             lambda: nullcontext(whole_gramian(stream, data.geometry.weigh, roots, offset)),
             mean=offset + data.origin,
             samples=total,
+            sample_set=SampleSet(
+                lambda X: (total - 1) * (covariance.operator() @ X),
+                (total - 1) * covariance.diagonal(),
+                partial(_values_at, stream),
+                comm.decide(lambda: correlation_time(V * deviations[: V.shape[1]], covariance.diagonal().sum())),
+            ),
         ),
         origin=Origin("samples", usual_backend(comm), on_mesh=data.geometry.on_mesh),
     )
+
+
+def correlation_time(series: Array, variance: float) -> float:
+    """In samples: the sum of the autocorrelations at all lags within the first at which they vanish.
+
+    `series` has a column for each leading mode. The others, which make up the `variance`, count as uncorrelated.
+    """
+    power = tall.row_squares(scipy.fft.fft(series, 2 * len(series), axis=0))
+    correlations = scipy.fft.ifft(power)[1 : len(series)].real / variance
+    return 1 + 2 * float(correlations[: np.argmax(np.r_[correlations, 0] <= 0)].sum())
+
+
+def _values_at(stream: Stream, indices: Array) -> Array:
+    states, runs = stream.states, stream.responses.runs.direct
+    here = (indices >= states.start) & (indices < states.stop)
+    values = np.zeros((len(indices), sum(run.count for run in runs)), stream.dtype)
+    for _, _, position, chunk in stream.chunks(runs):
+        values[here, position : position + len(chunk)] = chunk[:, indices[here] - states.start].T
+    return stream.comm.sum(values)

@@ -27,6 +27,7 @@ class Earlier(Source):
 
     def __init__(self, plant: ReducedPlant) -> None:
         self._plant, self.has_dynamics = plant, plant.model is not None
+        self.modes_a_place = 2 if plant.origin.vibrates else 1
 
     def reduce(self, order: Order, settings: Settings) -> ReducedPlant:
         refuse_band(settings)

@@ -52,9 +52,8 @@ class Vibrating(Matrices):
                 "exist. Give `damping_ratio=Z`, `rayleigh=(ALPHA, BETA)` or a matrix D, or use `System.shifted`."
             )
         modes = projected(self.model, order, settings, _all_hsvs)
-        if modes is None:
-            return super()._balanced(order, settings)
-        plant = self._on_modes(modes, order, settings)
+        plant = super()._balanced(order, settings) if modes is None else self._on_modes(modes, order, settings)
+        plant = replace(plant, origin=replace(plant.origin, vibrates=True))
         if settings.band and structure.measure == "acceleration" and not structure.shift:
             return self._with_rates_of_velocities(plant)
         return plant

@@ -37,6 +37,7 @@ class OnShapes:
         self._A = self._small_dynamics()
         self._drivers = each_side(self._small_driver)
         self._D: Array | None = None
+        self._velocities = self._drivers.adjoint  # which it reads until it is differentiated
         if self._structure.measure == "acceleration":
             self._differentiate()
 
@@ -67,7 +68,8 @@ class OnShapes:
         if comm is self._comm:
             small = replace(small, given_coords=self._model.reader_coords())
         if self._structure.measure == "acceleration":
-            small = replace(small, point_sensors=Sparse(sp.csr_array(self._A.T[layout.mine]), layout, layout))
+            rates = Sparse(sp.csr_array(self._A.T[layout.mine]), layout, layout)
+            small = replace(small, point_sensors=rates, velocities=Dense(self._velocities[layout.mine], layout))
         return small.shifted(self._structure.shift) if self._structure.shift else small
 
     def flexibility_from(self, first: int) -> float:

@@ -11,6 +11,7 @@ import scipy.linalg as la
 
 from lrbal._backends.factor import Factor
 from lrbal._backends.operators import Sparse, add
+from lrbal._backends.pencil import Pencil
 from lrbal._base import EPS, Array
 from lrbal._parallel import tall
 
@@ -22,6 +23,7 @@ _CONVERGED = 1e-4  # the relative residual of a mode, whose frequency then has t
 _MASSLESS = 100 * EPS  # of the largest 1 / (ω² + σ)
 # A rigid-body mode's strain energy is rounding beside its terms, or a file's last digits and far below the next.
 _ROUNDING, _FILE_DIGITS, _GAP = 2 * EPS, 1e-9, 1e-6
+_DAMPING = 0.5  # the loss factor at which the response is checked
 _MOST_RIGID = 60  # that are looked for
 
 
@@ -87,6 +89,22 @@ def _cleaned(masses: Array) -> Array:
     if masses[-1] < -np.sqrt(EPS) * masses[0]:
         raise Indefinite
     return np.where(masses > _MASSLESS * masses[0], masses, 0)
+
+
+def response_error(pencil: Pencil, loads: Array, shapes: Shapes, rigid: int) -> float:
+    """Of the response between the loads, against a solve with the whole of K and M, which are the pencil. Relative.
+
+    It is taken among the modes that have converged, with a damping that makes any wrong or missing one show.
+    """
+    comm, middle = pencil.comm, min((rigid + shapes.converged) // 2, len(shapes.masses) - 1)
+    shift = -(1 - _DAMPING * 1j) * abs(shapes.stiffnesses[middle]) / max(shapes.masses[middle], 1e-300)
+    factor = pencil.factor(shift)
+    full = tall.inner(loads, factor.solve(loads), comm)
+    factor.close()
+    forces = tall.inner(shapes.vectors, loads, comm)
+    modal = forces.T @ (forces / (shapes.stiffnesses + shift * shapes.masses)[:, None])
+    sizes = np.sqrt(np.maximum(abs(np.diag(full)), 1e-300))
+    return float(comm.max(abs((full - modal) / sizes / sizes[:, None]).max()))
 
 
 class GrowingShapes:

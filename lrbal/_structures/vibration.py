@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from lrbal._parallel.comm import Comm
 from lrbal._progress import progress
 from lrbal._settings import Band, Order, Settings
 from lrbal._structures.modal import OnShapes
-from lrbal._structures.mode_shapes import GrowingShapes, Indefinite, Shapes, all_shapes, low_shift
+from lrbal._structures.mode_shapes import GrowingShapes, Indefinite, Shapes, all_shapes, low_shift, response_error
 from lrbal._structures.second_order import SecondOrder
 from lrbal._structures.supports import held_freedoms
 
@@ -30,6 +31,7 @@ _SKETCH = 8  # random loads in place of many; they show a mode that many times, 
 _SHAPES_A_MODE, _SPARE_SHAPES, _GROWTH = 3, 24, 1.4
 _EXPECTED = 16  # modes, where only a tolerance is given
 _SETTLED = 1e-6  # the relative change of an HSV between two bases
+_RESPONSE_ERROR = 1e-3  # of the shapes' response against the full model's, relatively
 _FLOOR = 1e-4  # of the largest HSV; smaller ones are accurate only beside this
 _ABOVE_BAND = 1.5  # times its upper edge: a mode beyond has only the smooth part in it that the other shapes hold
 _HIGHEST = 1e100  # a frequency above every band
@@ -137,32 +139,41 @@ class _ShapeSearch:
         pencil = self._statics.pencil(self._statics.backend(self._settings.backend), self._settings.memory)
         shift = low_shift(self._M, self._K)
         try:
-            growing = GrowingShapes(self._M, self._K, shift, pencil.factor(shift), self._loads())
-            found = self._settled(growing, order, hsv_of)
+            loads = self._loads()
+            growing = GrowingShapes(self._M, self._K, shift, pencil.factor(shift), loads)
+            found = self._settled(growing, order, hsv_of, partial(response_error, pencil, loads))
         except (Singular, Indefinite, _Unsuited, ConvergenceError):  # closing is collective, and all ranks have these
             pencil.close()
             raise
         pencil.close()
         return found
 
-    def _settled(self, growing: GrowingShapes, order: Order, hsv_of: HsvOf) -> Projected:
+    def _settled(
+        self, growing: GrowingShapes, order: Order, hsv_of: HsvOf, error_of: Callable[[Shapes, int], float]
+    ) -> Projected:
         size, before = _SHAPES_A_MODE * (order.rank or _EXPECTED) + _SPARE_SHAPES, np.empty(0)
         while size <= _MOST_SHAPES:
             shapes = growing.grown_to(size)
+            rigid = shapes.rigid_count(self._K)
             if shapes.converged == len(shapes.masses):
+                if not error_of(shapes, rigid) <= _RESPONSE_ERROR:
+                    raise _Unsuited("its mode shapes do not give the response of M and K")
                 return self._finished(shapes, None)
-            elastic = shapes.without_first(shapes.rigid_count(self._K))
+            elastic = shapes.without_first(rigid)
             step = self._step(elastic)
             hsv = self._comm.decide(lambda: hsv_of(step.small_model(Comm()), self._settings.band))
             reliable = self._reliable(step, elastic, hsv, before)
             progress(
                 "modes", shapes.converged / size, f"{shapes.converged} of {size} have converged, and {reliable} HSVs"
             )
-            if reliable >= min(order.stable(hsv, 0, False) + (order.rank is None), len(hsv)):
+            has_settled = reliable >= min(order.stable(hsv, 0, False) + (order.rank is None), len(hsv))
+            if has_settled and error_of(shapes, rigid) <= _RESPONSE_ERROR:
                 return self._finished(shapes, reliable)
             size, before = int(_GROWTH * len(shapes.masses)), hsv
         if self._structure.needs_modes:
-            raise ConvergenceError(f"the HSVs have not settled with {_MOST_SHAPES} mode shapes; lower `rank`.")
+            raise ConvergenceError(
+                f"the HSVs and the response have not settled with {_MOST_SHAPES} mode shapes; lower `rank`."
+            )
         raise _Unsuited
 
     def _reliable(self, step: OnShapes, shapes: Shapes, hsv: Array, before: Array) -> int:

@@ -295,6 +295,40 @@ def sensors_from_samples(folder: str, count: int, peer: bool) -> Result:
     return {"seconds": timed(lambda: model.fit(np.load(path), quiet=True))[0]}
 
 
+def noisy_run(source: str, count: int) -> Result:
+    """The time of a run with a noise level, and the parts of it that go to the checks and the exchange."""
+    from lrbal._selection import held_out, noisy_sensors, search
+
+    spent = {"exchange": 0.0, "bound": 0.0, "held_out": 0.0}
+    inside: list[str] = []
+
+    def count_time(owner: Any, name: str, part: str) -> None:
+        work = getattr(owner, name)
+
+        def counted(*arguments: Any, **keywords: Any) -> Any:
+            inside.append(part)
+            seconds, result = timed(lambda: work(*arguments, **keywords))
+            spent[inside.pop()] += 0 if inside else seconds
+            return result
+
+        setattr(owner, name, counted)
+
+    count_time(search.Search, "from_starts", "exchange")
+    count_time(noisy_sensors, "error_bound", "bound")
+    count_time(held_out.HeldOut, "__init__", "held_out")
+    count_time(held_out.HeldOut, "errors", "held_out")
+    return cli(f"place {source} --sensors {count} --noise 0.1", False) | spent
+
+
+def write_heated_plane(path: str, points: int) -> Result:
+    """Six smooth heaters, and their temperatures as the outputs."""
+    line, x = sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(points, points)), np.linspace(0, 1, points)
+    centres = np.random.default_rng(0).uniform(0.1, 0.9, (6, 2))
+    B = np.column_stack([np.exp(-500 * ((x[:, None] - a) ** 2 + (x - b) ** 2)).ravel() for a, b in centres])
+    scipy.io.savemat(path, {"A": sp.kronsum(line, line), "B": B, "C": B.T})
+    return {}
+
+
 def estimates_from_samples(count: int, noise: float) -> Result:
     """The errors on fresh noisy fields, over their RMS: lrbal's, and the least of PySensors' ways."""
     import pysensors

@@ -271,6 +271,33 @@ def samples() -> Rows:
     )
 
 
+def share_added(parts: tuple[str, ...], source: str, repeats: int = 3) -> str:
+    """What those parts add to the rest of a run with 10 noisy sensors: the run with the median share."""
+
+    def added(run: Any) -> float:
+        seconds = sum(getattr(run, part) for part in parts)
+        return seconds / (run.seconds - seconds)
+
+    run = sorted((measure("noisy_run", source, 10) for _ in range(repeats)), key=added)[repeats // 2]
+    seconds = sum(getattr(run, part) for part in parts)
+    return f"{cost(run)}, of which that is {seconds:.2g} s: **{added(run):.0%} more**"
+
+
+@benchmark
+def checks() -> Rows:
+    with tempfile.TemporaryDirectory() as folder:
+        measure("write_heated_plane", f"{folder}/plane.mat", 316)
+        measure("write_samples", folder, 10**5, 500)
+        for name, source in (
+            ("a heated plane of 316², by ADI", f"{folder}/plane.mat --candidates states"),
+            ("500 samples of 10⁵ points", f"--samples {folder}/samples.npy"),
+        ):
+            yield f"The bound and the exchange, 10 noisy sensors on {name}", share_added(("bound", "exchange"), source)
+        measure("write_samples", folder, 10**6, 500)
+        name = "The held-out error, 10 noisy sensors from 500 samples of 10⁶ points"
+        yield name, share_added(("held_out",), f"--samples {folder}/samples.npy")
+
+
 @benchmark
 def estimates() -> Rows:
     for count, noise in ((6, 0.3), (20, 0.05)):

@@ -27,9 +27,10 @@ slow = [pytest.mark.slow, pytest.mark.plain]
 def test_the_papers_table(pairs, collocated, separate):
     command = ["place", "chen-rowley", "--closed-loop", "--sensors", pairs, "--actuators", pairs]
     facts = run_json(*command)
-    assert facts["h2"] == pytest.approx(collocated, abs=0.006)
+    assert facts["h2_full_order"] == pytest.approx(collocated, abs=0.006) and "h2_of_pivots" not in facts
+    assert 1 <= facts["h2"] / facts["h2_full_order"] <= 1.005 and facts["controller_states"] < 12
     same_hsv(facts["hsv"], [3.357657, 3.309314, 3.260870], 3)
-    assert run_json(*command, "--separate")["h2"] == pytest.approx(separate, abs=0.006)
+    assert run_json(*command, "--separate")["h2_full_order"] == pytest.approx(separate, abs=0.006)
 
 
 @pytest.mark.parametrize("method", ["dense", "matrix-free"])

@@ -37,7 +37,7 @@ def test_an_insulated_rod_has_an_integrator(method):
     A, identity = rod(120, insulated=True), np.eye(120)
     found = lrbal.place(lrbal.System(A), 2, 2, closed_loop=True, method=method)
     expected = lqg_h2(A.toarray(), identity[:, found.actuators], identity[found.sensors], identity, identity)
-    assert found.h2 == pytest.approx(expected, rel=2e-3)
+    assert found.h2_full_order == pytest.approx(expected, rel=2e-3)
 
 
 @all_methods
@@ -47,7 +47,7 @@ def test_a_free_mass_beside_a_rod(mass, method):
     rng = np.random.default_rng(0)
     B, C = rng.standard_normal((62, 2)), rng.standard_normal((2, 62))
     found = lrbal.evaluate(lrbal.System(sp.csr_array(A), B, C), [0], [1], closed_loop=True, method=method)
-    assert found.h2 == pytest.approx(lqg_h2(A, B[:, [1]], C[[0]], C.T @ C, B @ B.T), rel=3e-3)
+    assert found.h2_full_order == pytest.approx(lqg_h2(A, B[:, [1]], C[[0]], C.T @ C, B @ B.T), rel=3e-3)
 
 
 @all_methods
@@ -75,15 +75,16 @@ def test_refinement_matches_a_search_of_all_pairs():
         for a, s in itertools.product([0, 1, 2, 3, 4, 6, 7, 9, 10, 12, 13, 14, 15, 16], repeat=2)
     )
     found = lrbal.place(lrbal.System(A), 1, 1, closed_loop=True, refine=True)
-    assert len(found.unstable) >= 3 and found.h2 == pytest.approx(best, rel=1e-6)
+    assert len(found.unstable) >= 3 and found.h2_full_order == pytest.approx(best, rel=1e-6)
 
 
-def test_refinement_starts_from_pivots_that_cannot_stabilise():
+def test_the_search_starts_from_pivots_that_cannot_stabilise():
     """The pivot is the middle, which is the node of the second mode."""
     system = lrbal.System(rod(15, 0.2))
-    with pytest.warns(lrbal.AccuracyWarning) as caught:
-        assert lrbal.place(system, 1, 1, rank=1, closed_loop=True).h2 == np.inf
-    assert any("refine=True" in str(warning.message) for warning in caught)
+    with pytest.warns(lrbal.AccuracyWarning, match="cannot stabilise"):
+        assert lrbal.place(system, 1, 1, rank=1, closed_loop=True, pivots=True).h2 == np.inf
+    found = lrbal.place(system, 1, 1, rank=1, closed_loop=True)
+    assert found.h2 < found.h2_of_pivots == np.inf
     assert lrbal.place(system, 1, 1, rank=1, closed_loop=True, refine=True).h2 < np.inf
 
 
@@ -96,12 +97,14 @@ def test_refinement_weighs_the_costs():
         2 * np.log(lqg_h2(A, identity[:, [a]], identity[[s]], identity, identity)) + costs[s]
         for a, s in itertools.product(range(8), range(15))
     )
-    assert 2 * np.log(found.h2) + costs[found.sensors[0]] == pytest.approx(best)
+    assert 2 * np.log(found.h2_full_order) + costs[found.sensors[0]] == pytest.approx(best)
 
 
-def test_a_quick_scan_warns_of_poor_pivots():
-    status, _, err = run("place", "chen-rowley:n=40,mu0=0.65", "--closed-loop", "--sensors", 1, "--actuators", 1)
-    assert status == 0 and "add --refine" in err
+def test_poor_pivots_give_way_and_the_summary_says_so():
+    command = ["place", "chen-rowley:n=40,mu0=0.65", "--closed-loop", "--sensors", 1, "--actuators", 1]
+    found, pivots = run_json(*command), run_json(*command, "--pivots")
+    assert found["h2"] < 0.8 * pivots["h2"] and found["h2_of_pivots"] == pytest.approx(pivots["h2_full_order"])
+    assert "--pivots takes those" in run(*command)[1]
 
 
 @pytest.mark.lengthy

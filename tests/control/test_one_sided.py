@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg as la
-from support import all_methods, close, convection, dense, run_json
+from dense_loops import Dense
+from support import all_methods, close, convection, dense, run_json, whole
 
 import lrbal
 
@@ -36,10 +37,13 @@ def test_sensors_alone_give_the_kalman_filter(is_complex, dt, method):
         return riccati(A.conj().T, C[sensors].conj().T, B @ B.conj().T, V, dt)
 
     expected = [np.sqrt(Q * np.trace(C @ filter_for(found.sensors[:k])[0] @ C.conj().T).real) for k in (1, 2)]
-    close(found.h2_curve, expected, 1e-4)
-    L = filter_for(found.sensors)[1].conj().T
-    point = np.exp(0.3j * dt) if dt else 0.3j
-    close(found.controller.response(0.3), la.solve(point * np.eye(len(A)) - A + L @ C[found.sensors], L), 1e-3)
+    close([found.h2_curve[0], found.h2_full_order], expected, 1e-4)
+    plant = Dense(A, B, C, dt=dt, V=V)
+    plant.Q = Q * plant.Q
+    own = plant.loop(found.controller, found.sensors, [])
+    assert found.h2 == pytest.approx(own.h2, rel=1e-4) and found.h2 <= 1.005 * expected[1]
+    close(whole(found.uncertainty), own.uncertainty, 0.03)
+    assert found.closed_loop_growth is None and found.sensitivity_peak is None
 
 
 @all_methods

@@ -39,7 +39,7 @@ def test_their_h2_on_their_domain(mu0, sensor, actuator, h2):
     B, C = (np.exp(-((x - (at or 0)) ** 2) / 0.32) for at in (actuator, sensor))
     system, lqg = lrbal.System(A, B, C * weights), lrbal.LQG(Q=weights, W=1 / weights, R=R, V=V)
     found = lrbal.evaluate(system, [0] if sensor else [], [0] if actuator else [], closed_loop=lqg)
-    assert found.h2 == pytest.approx(h2, rel=1e-4)
+    assert found.h2_full_order == pytest.approx(h2, rel=1e-4)
 
 
 @pytest.mark.plain
@@ -54,6 +54,6 @@ def test_refinement_finds_their_places(mu0, sensor, actuator, h2):
     facts = run_json(
         "place", f"ginzburg-landau:mu0={mu0}", "--closed-loop", "--refine", *counts, "--lqg", f"Q=1,R={R},V={V}"
     )
-    assert facts["h2"] == pytest.approx(np.sqrt(h2**2 + WIDER_DOMAIN), rel=0.005)
+    assert facts["h2_full_order"] == pytest.approx(np.sqrt(h2**2 + WIDER_DOMAIN), rel=0.005)
     for kind, at in wanted.items():
         assert facts[f"{kind}_coords"][0][0] == pytest.approx(at, abs=0.02)

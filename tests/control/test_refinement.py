@@ -12,6 +12,7 @@ from lrbal._control.problem import Problem
 from lrbal._facade import record_of
 from lrbal._model.condensation import Condensation
 from lrbal._pair import Pair
+from lrbal._selection.request import Request
 from lrbal._settings import Settings
 from lrbal._storage.checkpoint import Checkpoint
 
@@ -33,7 +34,7 @@ def test_gradient_against_finite_differences(make):
     rng = np.random.default_rng(0)
     at, direction = ([rng.uniform(-3, 3, (k, system.coords.shape[1])) for k in (2, 3)] for _ in range(2))
     with _methods.opened(Condensation(record_of(system)), settings) as ready:
-        reduction = Problem(ready, lrbal.LQG(), "io", Pair(True, True), settings, Checkpoint(None, WORLD)).reduce(0)
+        reduction = Problem(ready, Request(Pair(1, 1), lqg=lrbal.LQG()), settings, Checkpoint(None, WORLD)).reduce(0)
 
     def cost(step):
         moved = Pair(*(x + step * d for x, d in zip(at, direction)))
@@ -58,7 +59,7 @@ def test_exchange_lowers_h2_within_the_constraints():
     A, B, C, _ = convection(5, 4)
     system, rules = (lrbal.System(A + sp.eye_array(20), B, C), lrbal.Constraints(allowed=range(0, 20, 2), fixed=[4]))
     options = {"candidates": "states", "closed_loop": True, "sensor_constraints": rules, "separate": True}
-    start, found = (lrbal.place(system, 2, 1, refine=refine, **options) for refine in (False, True))
+    start, found = (lrbal.place(system, 2, 1, **{search: True}, **options) for search in ("pivots", "refine"))
     assert found.h2 < start.h2
     assert found.sensors[0] == 4 and found.sensors[1] % 2 == 0 and found.actuators[0] not in found.sensors
     assert lrbal.evaluate(system, found.sensors, found.actuators, candidates="states", closed_loop=True).h2 == found.h2

@@ -1,6 +1,7 @@
 """A few of the drawn systems. `scripts/differential` runs as many as asked."""
 
 import pytest
+from decisions import DEFAULT, REFINED, judged
 from families import draw
 from verdicts import methods_for, verdict
 
@@ -22,3 +23,12 @@ def test_decay_rates_over_seventeen_decades_are_never_answered_wrongly(seed):
     case = draw(seed)
     assert verdict(case, seed, "auto") == "right"
     assert not verdict(case, seed, "matrix-free").startswith("wrong")
+
+
+@pytest.mark.ranks
+@pytest.mark.plain
+@pytest.mark.real3
+@pytest.mark.parametrize("seed", range(20))
+def test_decisions_match_an_exhaustive_search(seed):
+    name, (default, refined) = judged(seed)
+    assert default[0] == refined[0] == [] and default[1] <= DEFAULT and refined[1] <= REFINED, name

@@ -8,6 +8,7 @@ import pytest
 from support import convection, dense_hsv, same_hsv
 
 import lrbal
+from lrbal._backends.factor import Singular
 from lrbal._facade import record_of
 from lrbal._gramians.adi import low_rank
 from lrbal._gramians.dense.full_factors import dense_gramians
@@ -86,3 +87,25 @@ def test_a_run_leaves_no_arrays_to_the_garbage_collector(method):
         assert not any(isinstance(item, Dynamics | tall.Columns) for item in gc.get_objects())
     finally:
         gc.enable()
+
+
+def test_a_singular_point_is_not_counted_as_passed(monkeypatch):
+    A, B, C, _ = convection()
+    with opened(Condensation(record_of(lrbal.System(A, B, C))), Settings()) as ready:
+        task, factor_each = task_for(ready), Dynamics.factor_each
+        right = dense_gramians(task).gramians
+        wrong = replace(right, hsv=right.hsv[1:], vectors=right.vectors.map(lambda V: V[:, 1:]))
+
+        def singular_on_the_axis(dynamics, shifts):
+            if not np.real(shifts).any():
+                raise Singular
+            return factor_each(dynamics, shifts)
+
+        def always_singular(*_):
+            raise Singular
+
+        monkeypatch.setattr(Dynamics, "factor_each", singular_on_the_axis)
+        assert response_error(task, right.reduction(20, ready.dynamics), right.hsv, 3) is None
+        assert "errs by" in response_error(task, wrong.reduction(20, ready.dynamics), wrong.hsv, 3)
+        monkeypatch.setattr(Dynamics, "factor_each", always_singular)
+        assert "no response" in response_error(task, right.reduction(20, ready.dynamics), right.hsv, 3)

@@ -14,6 +14,7 @@ import lrbal
 
 pytestmark = [pytest.mark.ranks, pytest.mark.plain, pytest.mark.parametrize("name", RESULTS)]
 SAMPLES = FORMATS / "4560219/result-1"
+STRUCTURES = ("structure", "accelerometers")
 
 
 def selection(name):
@@ -26,6 +27,7 @@ def questions(name):
     stored = contents(SAMPLES / name)[1]["summary"]
     sensors, among = stored.get("sensors", [1, 0]), selection(name).get("candidates", "io")
     readings = np.arange(1.0, len(sensors) + 1)
+    rank = len(sensors) if name in STRUCTURES else None  # the release forgot that a vibration is two modes
 
     def place(**changes):
         request = selection(name) | changes | ({"sensors": 2, "actuators": 2} if name == "balancing" else {})
@@ -34,7 +36,7 @@ def questions(name):
         return {key: value for key, value in facts.items() if key.startswith(("sensor", "actuator"))}
 
     def evaluate(**options):
-        return lrbal.evaluate(lrbal.load(SAMPLES / name), sensors, candidates=among, **options)
+        return lrbal.evaluate(lrbal.load(SAMPLES / name), sensors, candidates=among, rank=rank, **options)
 
     def estimate():
         found = evaluate(noise=0.25)
@@ -99,7 +101,11 @@ def test_saving_again_gives_the_same(name, folder):
 def test_the_opened_result_answers_as_it_did(name):
     asked = questions(name)
     for question, recorded in json.loads((SAMPLES / name / "answers.json").read_text()).items():
-        assert_holds(asked[question](), recorded, question)
+        found = asked[question]()
+        if question.startswith("place") and "sensor_error" in recorded:  # the exchange may find better ones
+            assert found["sensor_error"][-1] <= recorded["sensor_error"][-1] * (1 + 1e-9)
+        else:
+            assert_holds(found, recorded, question)
 
 
 def test_the_source_still_gives_what_is_stored(name):
@@ -109,13 +115,22 @@ def test_the_source_still_gives_what_is_stored(name):
     close(balancing.hsv[:3], stored["hsv"][:3], 1e-5)
     if balancing.method != "samples":
         close(balancing.reduced().response(0.5), lrbal.load(SAMPLES / name).reduced().response(0.5), 1e-4)
-    for key in {"sensors", "actuators", "sensor_error", "h2", "h2_curve"} & set(stored):
-        close(getattr(found, key), stored[key], 1e-5)
-    if "placement/uncertainty" in arrays:
-        close(whole(found.uncertainty), arrays["placement/uncertainty"], 1e-4)
-    if "controller/A" in arrays:
-        controller = lrbal.StateSpace(*(arrays[f"controller/{letter}"] for letter in "ABCD"))
-        close(found.controller.response(0.5), controller.response(0.5), 1e-6)
+    places = [stored.get(kind, []) for kind in ("sensors", "actuators")]
+    options = {key: value for key, value in request.items() if key not in ("sensors", "actuators")}
+    if "sensor_error" in stored:  # the search is now longer, so it is the stored places that must have those figures
+        assert found.sensor_error[-1] <= stored["sensor_error"][-1] * (1 + 1e-5)
+        found = lrbal.evaluate(make(), *places, **options)
+        close(found.sensor_error, stored["sensor_error"], 1e-5)
+        raised = 1 if found.sensor_error_held_out is None else found.sensor_error_held_out[-1] / found.sensor_error[-1]
+        close(whole(found.uncertainty), max(raised, 1) * arrays["placement/uncertainty"], 1e-4)
+    elif "h2" in stored:
+        assert found.h2_full_order <= stored["h2"] * (1 + 1e-5)
+        assert lrbal.evaluate(make(), *places, **options).h2_full_order == pytest.approx(stored["h2"], rel=1e-5)
+        judged = lrbal.evaluate(make(), *places, **options, controller=SAMPLES / name)
+        assert judged.h2 == pytest.approx(stored["h2"], rel=1e-5)
+    else:
+        for key in {"sensors", "actuators"} & set(stored):
+            close(getattr(found, key), stored[key], 1e-5)
 
 
 def test_the_stored_models_open_as_systems(name):

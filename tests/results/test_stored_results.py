@@ -97,9 +97,9 @@ def test_the_source_still_gives_what_is_stored(name):
     close(found.balancing.hsv[:4], stored["hsv"][:4], 1e-6)
     close(found.balancing.reduced().response(0.5), lrbal.load(SAMPLES / name).reduced().response(0.5), 1e-5)
     if name == "closed-loop":
-        controller = scipy.io.loadmat(SAMPLES / name / "controller.mat")
-        close(found.controller.response(0.5), lrbal.StateSpace(*map(controller.get, "ABCD")).response(0.5), 1e-6)
-        assert found.h2 == pytest.approx(stored["h2"])
+        places, file = (found.sensors, found.actuators), SAMPLES / name / "controller.mat"
+        judged = lrbal.evaluate(make(), *places, closed_loop=request["closed_loop"], controller=file)
+        assert [found.h2_full_order, judged.h2] == pytest.approx([stored["h2"]] * 2)
 
 
 def test_the_stored_models_open_as_systems(name):

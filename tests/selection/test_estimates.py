@@ -130,7 +130,7 @@ def test_constraints_and_probes():
 @pytest.mark.parametrize("target", [0.5, 0.15])
 def test_a_target_takes_the_fewest_sensors(target):
     found = lrbal.place(lrbal.Samples(fields(200)), noise=0.02, target_error=target)
-    assert found.sensor_error[-1] <= target < found.sensor_error[-2]
+    assert found.sensor_error_held_out[-1] <= target < found.sensor_error_held_out[-2]
 
 
 def test_a_target_out_of_reach():
@@ -178,8 +178,8 @@ def test_a_stored_result_serves_for_estimates(folder):
         "place", "--samples", folder / "X.npy", "--rank", 40, "--sensors", 4, "--noise", 0.1, "--out", folder / "o"
     )
     again = run_json("place", folder / "o/result.h5", "--sensors", 4, "--noise", 0.1)
-    assert again["sensors"] == first["sensors"]
-    np.testing.assert_allclose(again["sensor_error"], first["sensor_error"], atol=0.005)
+    assert again["sensor_error"][-1] == pytest.approx(first["sensor_error"][-1], abs=0.005)
+    assert "sensor_error_held_out" in first and "sensor_error_held_out" not in again
 
 
 @pytest.mark.plain

@@ -21,13 +21,28 @@ def band_root(T: Array, B: Array, band: Band) -> tuple[Array, float]:
 
     In the coordinates in which P = I, the gramian is S + S*, and no rounding depends on the units.
     """
-    U, inputs = hammarling_with_inputs(T, B)
-    normal = np.diag(np.diag(T)) - np.triu(inputs @ inputs.conj().T, 1)
-    S = _resolvent_integral(normal, band)
+    U, _, S = _normalised(T, B, band)
     shares, directions = la.eigh(S + S.conj().T)
     noise = max(-shares[0], shares[-1] - 1, _LEAST_NOISE)  # they lie between 0 and 1
     keep = shares > _LEAST_NOISE
     return U @ (directions[:, keep] * np.sqrt(shares[keep])), float(noise)
+
+
+def band_root_with_inputs(T: Array, B: Array, band: Band) -> Array:
+    """A root of the joint covariance of the state and the inputs, for a band that has an upper edge."""
+    U, inputs, S = _normalised(T, B, band)
+    size = np.sqrt((band.high - band.low) / np.pi)  # of each input
+    shared = S @ inputs / size
+    shares, directions = la.eigh(np.block([[S + S.conj().T, shared], [shared.conj().T, np.eye(B.shape[1])]]))
+    root = directions[:, shares > 0] * np.sqrt(shares[shares > 0])
+    return np.vstack([U @ root[: len(T)], size * root[len(T) :]])
+
+
+def _normalised(T: Array, B: Array, band: Band) -> tuple[Array, Array, Array]:
+    """The root U of P, and B and S in the coordinates in which P = I."""
+    U, inputs = hammarling_with_inputs(T, B)
+    normal = np.diag(np.diag(T)) - np.triu(inputs @ inputs.conj().T, 1)
+    return U, inputs, _resolvent_integral(normal, band)
 
 
 def band_root_of_square(T: Array, G: Array, band: Band) -> Array:
