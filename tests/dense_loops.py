@@ -66,17 +66,10 @@ class Dense:
         A, G, T, n, m = self.A, self.G, self.period, len(self.A), self.G.shape[1]
         if T is None:
             return A, self.B, self.C, G, self.fed, self.Q
-        values, V = la.eig(A)
-        inverse = la.inv(V)
-
-        def integral(rates):
-            return np.expm1(rates * T) / rates
-
-        held, modal = V * integral(values) @ inverse, inverse @ G
-        W = V @ (modal @ h(modal) * integral(values[:, None] + values.conj())) @ h(V)
-        held, W = (M if np.iscomplexobj(A) else M.real for M in (held, W))
+        step, P = la.expm(A * T), covariance(A, G, None)
+        held, W = la.solve(A, step - np.eye(n)), P - step @ P @ h(step)
         joint = root(np.block([[W, held @ G / T], [h(held @ G) / T, np.eye(m) / T]]))
-        A, Q = (la.block_diag(M, np.zeros((m, m))) for M in (la.expm(A * T), self.Q))
+        A, Q = (la.block_diag(M, np.zeros((m, m))) for M in (step, self.Q))
         B, C = np.pad(held @ self.B, ((0, m), (0, 0))), np.hstack([self.C, self.fed])
         return A, B, C, joint, np.zeros((len(C), n + m)), Q
 

@@ -34,7 +34,7 @@ def discarded_cost(problem: Problem, reduction: Truncation, scale: float) -> flo
     if reduction.exact:
         return 0.0
     if problem.factored:
-        return problem.factored.left_out(reduction.modes)
+        return problem.factored.left_out(reduction.modes, problem.forcings)
     adjoint = problem.forcings.adjoint.narrow and not problem.forcings.direct.narrow
     forcing, layout = problem.forcings[adjoint], problem.dynamics.layout
     if forcing.narrow:

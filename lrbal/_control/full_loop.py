@@ -37,6 +37,7 @@ _NEAREST = 1e-9  # of the plant's typical rate: the least distance of that line 
 _FASTEST_STEP = 1e-2  # in discrete time, no line is drawn beyond modes that shrink to this share in a step
 _LINES = 3  # that are drawn, further and further left
 _RETREAT = 8  # by which a line moves towards the axis, if the plant cannot be balanced on it
+_OF_MEMORY = 0.5  # the design's subspace is still held
 _SMALLEST_HSV = 1e-10  # of the largest
 _UNTOUCHED = 1e-8  # by which the loop may move a mode that it does not reach
 
@@ -144,6 +145,7 @@ def _right_of(
     asked = problem.settings
     settings = Settings("adi" if asked.method == "adi" else "auto", asked.backend, asked.memory, asked.max_steps)
     with Opened(Unchanged(narrow), settings) as system:
+        settings = replace(settings, memory=_OF_MEMORY * asked.budget(comm))
         dynamics, method = system.dynamics, _methods.choose(system, settings)
         if method != "dense":
             dynamics = _with_a_head_start(dynamics, known, expected, line)

@@ -13,8 +13,10 @@ from lrbal._backends.operators import Dense, Operator
 from lrbal._balancing import candidates
 from lrbal._balancing.candidates import CandidateSet
 from lrbal._base import Array, InputError, Matrix, as_numbers, require_positive
+from lrbal._control.factored import Factored, HalfFactored
+from lrbal._control.plant_modes import Modes
 from lrbal._control.small_plant import Plant
-from lrbal._control.subspace import Factored, HalfFactored, Modes, Subspace, Whole, find_subspace
+from lrbal._control.subspace import Subspace, Whole, find_subspace
 from lrbal._gramians.task import Task
 from lrbal._io.in_file import InFile, whole_or_number
 from lrbal._model.dynamics import Dynamics
@@ -115,10 +117,8 @@ class Problem:
         if self.dense:
             return Whole(self.system.dynamics)
         order = Order(SIZES[0], at_least_unstable=True, at_most_all=True)
-        checkpoint = self._checkpoint(self.forcings)
-        return find_subspace(
-            Task(self.system.dynamics, self.forcings, order, self.settings, checkpoint, _MODE_ACCURACY)
-        )
+        task = Task(self.system.dynamics, self.forcings, order, self.settings, self._saved, _MODE_ACCURACY)
+        return find_subspace(task, for_a_filter=not self.placed.adjoint)
 
     @property
     def factored(self) -> Factored | HalfFactored | None:
@@ -163,14 +163,6 @@ class Problem:
         Q = _projected(direct, self.forcings.adjoint.gram, direct, dynamics)
         plant = Plant(A, W, Q, Pair(A[:, :0], A[:, :0]), dynamics.model.dt, len(unstable), self.period)
         return Truncation(plant, Pair(direct, adjoint), exact)
-
-    def _checkpoint(self, forcings: Pair[Forcing]) -> Checkpoint:
-        """Other weights are saved under another name."""
-        if self._saved.folder is None:
-            return self._saved
-        noise = self.system.model.states.random(1, seed=41)
-        sizes = forcings.map(lambda forcing: tall.norm(forcing.gram(noise), self.comm))
-        return self._saved.named("-".join(f"{size:.9e}" for size in sizes))
 
     def _forcing(self, name: str, value: Matrix, adjoint: bool) -> Forcing:
         condensation = self.system.condensation

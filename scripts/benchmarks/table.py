@@ -313,12 +313,10 @@ def estimates() -> Rows:
 @benchmark
 def closed_loop() -> Rows:
     for source in ("ginzburg-landau:n=100000,mu0=0.41", "ginzburg-landau-2d:nx=300,ny=150,mu0=0.49"):
-        line = f"place {source} --closed-loop {FIVE}"
-        new, old = (measure("cli", line, False, release=release) for release in (False, True))
+        run = measure("cli", f"place {source} --closed-loop {FIVE}", False)
         yield (
             f"Closed loop, `{source}`, 5 pairs",
-            f"{cost(new)}, H2 {new.h2:.4g}; the release {cost(old)}, H2 {old.h2:.4g}: "
-            f"**{old.seconds / new.seconds:.1f}× as fast**",
+            f"{cost(run)}, H2 {run.h2:.4g} with {run.controller_states} states, growth {run.closed_loop_growth:.3f}",
         )
 
 

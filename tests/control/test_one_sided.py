@@ -65,3 +65,24 @@ def test_the_filter_and_the_gain_are_exported(kind, folder):
     assert stored["D"].shape == ((25, 2) if kind == "--sensors" else (2, 25))
     assert len(facts["h2_curve"]) == 2 and facts["h2_curve"][0] > facts["h2"]
     assert reopened.rank == facts["rank"]
+
+
+@pytest.mark.plain
+@pytest.mark.lengthy
+@pytest.mark.parametrize("actuators", [0, 1])
+@pytest.mark.parametrize("few", ["W", "Q"])
+def test_a_large_plant_with_few_columns_on_one_side(few, actuators):
+    """A flow that amplifies by far, so that what the modes leave out is no fine noise."""
+    x, step = np.linspace(-30, 30, 240, retstep=True)
+    A = (np.eye(240, k=1) + np.eye(240, k=-1) - 2 * np.eye(240)) / step**2 + np.diag(0.9 - 0.005 * x**2)
+    A -= (np.eye(240, k=1) - np.eye(240, k=-1)) / step
+    B, C, identity = np.exp(-((x[:, None] - [-16, -12]) ** 2)), np.exp(-((x[None] - 5) ** 2)), np.eye(240)
+    system = lrbal.System(A, B) if few == "W" else lrbal.System(A, None, C)
+    plant = Dense(A, identity, identity, V=V)
+    plant.G, plant.Q = (B, identity) if few == "W" else (identity, C.T @ C)
+    plant.fed = np.zeros((240, plant.G.shape[1]))
+    found = lrbal.place(system, 2, actuators, closed_loop=lrbal.LQG(V=V), candidates="states")
+    own = plant.loop(found.controller, found.sensors, found.actuators)
+    assert found.h2 == pytest.approx(own.h2, rel=3e-3)
+    if not actuators:
+        close(whole(found.uncertainty), own.uncertainty, 0.1)

@@ -177,8 +177,9 @@ def test_a_stored_result_serves_for_estimates(folder):
     first = run_json(
         "place", "--samples", folder / "X.npy", "--rank", 40, "--sensors", 4, "--noise", 0.1, "--out", folder / "o"
     )
-    again = run_json("place", folder / "o/result.h5", "--sensors", 4, "--noise", 0.1)
-    assert again["sensor_error"][-1] == pytest.approx(first["sensor_error"][-1], abs=0.005)
+    again = run_json("place", folder / "o/result.h5", "--rank", 40, "--sensors", 4, "--noise", 0.1)
+    assert again["sensors"] == first["sensors"]
+    np.testing.assert_allclose(again["sensor_error"], first["sensor_error"], atol=0.005)
     assert "sensor_error_held_out" in first and "sensor_error_held_out" not in again
 
 
