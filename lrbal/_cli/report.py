@@ -115,6 +115,8 @@ def _loop(facts: Facts) -> list[str]:
         growth = facts["closed_loop_growth"]
         if growth is not None:
             return [f"The closed loop is unstable: a mode grows at the rate {growth:.4g}."]
+        if "actuators" not in facts:
+            return ["The filter's error grows without bound."]
         return ["These places cannot stabilise the plant."]
     title = "Closed-loop H2 norm"
     if "actuators" not in facts:

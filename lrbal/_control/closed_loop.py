@@ -178,7 +178,7 @@ class ClosedLoop:
             loop = replace(loop, h2_of_pivots=found.h2_of_pivots, bound=_bound(problem, best, found.least, loop.h2))
 
         def places(adjoint: bool) -> Places:
-            found = chosen.choices[adjoint].places(self.plant.scales)
+            found = chosen.choices[adjoint].places(self.plant.scales, for_the_modes=False)
             if chosen.positions is None or not problem.placed[adjoint]:
                 return found
             return replace(found, coords=chosen.positions[adjoint])

@@ -135,7 +135,8 @@ def _hamiltonian_solution(A: Array, G: Array, Q: Array) -> Array:
 def lyapunov(A: Array, G: Array, dt: float | None) -> Array:
     """X of A X + X A* + G = 0, or of A X A* − X + G = 0."""
     A, G = (M.astype(np.result_type(A, G)) for M in (A, G))
-    return la.solve_discrete_lyapunov(A, G) if dt else la.solve_continuous_lyapunov(A, -G)
+    with warnings.catch_warnings(action="ignore"):  # SciPy takes slow modes for a sign of trouble
+        return la.solve_discrete_lyapunov(A, G) if dt else la.solve_continuous_lyapunov(A, -G)
 
 
 def growth(values: Array, dt: float | None) -> Array:

@@ -1,7 +1,5 @@
 """Any controller on a small dense plant, on one rank: the closed loop, its H2 norm and its largest gains."""
 
-import warnings
-
 import numpy as np
 import scipy.linalg as la
 from scipy.optimize import minimize_scalar
@@ -101,8 +99,7 @@ def _covariance(A: Array, noise: Array, dt: float | None) -> Array | None:
     if not is_stable(A, dt):
         return None
     noise = noise / units[:, None]
-    with warnings.catch_warnings(action="ignore"):
-        return lyapunov(A, noise @ h(noise), dt) * units * units[:, None]
+    return lyapunov(A, noise @ h(noise), dt) * units * units[:, None]
 
 
 def growth_rates(A: Array, dt: float | None) -> Array:

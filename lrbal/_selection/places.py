@@ -69,14 +69,15 @@ class Choice:
     def ends(self) -> Array:
         return self.units.ends(self.picks)
 
-    def places(self, scales: Array) -> Places:
+    def places(self, scales: Array, for_the_modes: bool = True) -> Places:
+        """`for_the_modes` says that they are meant to tell the modes apart."""
         if not self.picks:
             return Places.none()
         readings, indices = self.units.readings, self.indices()
         coords = readings.catalogue.coords
         coords = None if coords is None else readings.layout.fetch(coords, indices)
         evidence = assess(self.allowed, self.picks, scales, self.pivots)
-        if evidence.interpolation == np.inf:
+        if for_the_modes and evidence.interpolation == np.inf:
             kind = self.allowed.kind
             warn(f"some of the {kind} add nothing to the others in these modes; use fewer, or other candidates.")
         modes = readings.layout.fetch(readings.modes, indices)

@@ -142,6 +142,14 @@ def test_a_drifting_temperature_that_is_read_at_intervals(step):
     assert found.controller.dt == step
 
 
+@pytest.mark.plain
+def test_very_frequent_readings_give_the_continuous_controller():
+    mass = lrbal.System([[0, 1.0], [0, 0]], [0, 1], [1, 0])
+    with warnings.catch_warnings(action="error"):
+        sampled = lrbal.place(mass, 1, 1, closed_loop=True, noise=100, sample_time=1e-5)
+    assert sampled.h2 == pytest.approx(lrbal.place(mass, 1, 1, closed_loop=lrbal.LQG(V=0.1)).h2, rel=1e-4)
+
+
 @all_methods
 def test_a_target_for_a_kalman_filter(method):
     A, B, _ = flow()
