@@ -54,8 +54,12 @@ class Dense:
         P, at = self._once("joint", self._joint), len(self.A) + np.array(sensors)
         return P, at, h(la.solve(P[np.ix_(at, at)] + self.V * np.eye(len(at)), P[at]))
 
-    def estimator(self, sensors):
-        return self._gain(sensors)[2][: len(self.A)]
+    def uncertainty(self, sensors, gain=None):
+        """At each state, with that gain from the readings, or with the best."""
+        P, at, best = self._gain(sensors)
+        gain, missed = best[: len(self.A)] if gain is None else gain, np.eye(len(P), dtype=complex)[: len(self.A)]
+        missed[:, at] -= gain
+        return np.sqrt(abs(np.diag(missed @ P @ h(missed) + self.V * gain @ h(gain))))
 
     def error(self, sensors):
         (P, at, gain), outputs = self._gain(sensors), slice(len(self.A), None)

@@ -125,7 +125,7 @@ def _loop(facts: Facts) -> list[str]:
         title = "H2 norm of full-information control"
     lines = [f"{title}: {'infinite' if facts['h2'] is None else _number(facts['h2'])}"]
     if "h2_of_pivots" in facts:
-        theirs = "cannot stabilise the plant" if facts["h2_of_pivots"] is None else f"give {facts['h2_of_pivots']:.4g}"
+        theirs = "give no usable loop" if facts["h2_of_pivots"] is None else f"give {facts['h2_of_pivots']:.4g}"
         lines.append(f"A search found these places, since the pivots {theirs}; --pivots takes those.")
     if "sensor_error" in facts and facts["h2"] is not None:
         lines.append(f"That is {facts['sensor_error'][-1]:.1%} of the output's RMS.")

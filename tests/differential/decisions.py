@@ -21,7 +21,7 @@ from support import whole
 import lrbal
 
 AIMS = ("error", "filter", "control", "error", "gain")
-FIGURES, DEFAULT, REFINED = 0.01, 1.25, 1.02
+FIGURES, UNCERTAINTY, DEFAULT, REFINED = 0.01, 0.1, 1.25, 1.02
 RARELY = 0.05  # the share of the problems in which the places may be further from the best
 
 
@@ -128,7 +128,8 @@ def faults(problem, placement, best):
         estimator = whole(placement.estimate(np.eye(len(sensors))))
         true, bound = dense.error(sensors), placement.sensor_error_bound
         compare("the error", placement.sensor_error[-1], true)
-        compare("the estimator", la.norm(problem.states @ estimator), la.norm(dense.estimator(sensors)))
+        uncertainty = dense.uncertainty(sensors, problem.states @ estimator)
+        compare("the least error of the state", la.norm(uncertainty), la.norm(dense.uncertainty(sensors)))
     else:
         K, bound = placement.controller, placement.h2_bound
         if K is None:
@@ -141,11 +142,10 @@ def faults(problem, placement, best):
             compare("the growth", placement.closed_loop_growth, loop.growth)
         if len(actuators) and len(sensors):
             compare("the sensitivity peak", placement.sensitivity_peak, loop.sensitivity_peak())
-        if not len(actuators):
-            error = la.norm(problem.states @ whole(placement.uncertainty) - loop.uncertainty) / la.norm(
-                loop.uncertainty
-            )
-            compare("the uncertainty", 1 + error, 1, 0.1)
+        uncertainty = None if len(actuators) else loop.uncertainty
+    if uncertainty is not None:
+        error = la.norm(problem.states @ whole(placement.uncertainty) - uncertainty) / la.norm(uncertainty)
+        compare("the uncertainty", 1 + error, 1, UNCERTAINTY)
     if bound is not None and bound > best * (1 + 1e-6):
         wrong.append(f"the bound is {bound:.5g}, and the best {best:.5g}")
     return wrong, true
