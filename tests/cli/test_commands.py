@@ -39,7 +39,7 @@ def test_text_reports(command, words):
         ("place random:n=2.5 --sensors 1", 2, "whole number"),
         ("place nowhere.mat --sensors 1", 2, "does not exist"),
         ("place random --sensors 2 --min-distance 1", 2, "--coords"),
-        ("place random --sensors 2 --closed-loop --noise 0.1", 2, "--sample-time DT"),
+        ("place chen-rowley --sensors 2 --closed-loop --noise 0.1", 2, "--sample-time DT"),
         ("place random --sensors 2 --sample-time 0.1", 2, "--closed-loop"),
         ("place random --sensors 2 --pivots --refine", 2, "--pivots"),
         ("place random --sensors 2 --closed-loop --noise 0 --sample-time 1", 2, "above 0"),
