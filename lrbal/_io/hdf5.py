@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -29,7 +31,9 @@ _PACKING = (
     "_Unsigned",
 )
 _MATLAB_HEADER = b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM"
-_DEEPEST = 6  # groups within groups; links can form a cycle, so the search needs an end
+_DEEPEST = 6  # groups within groups, or virtual datasets within others
+# Items that are listed again, because several links lead to their group. Each step of a series may link to one mesh.
+_MOST_REPEATS, _REPEATS_A_GROUP = 5000, 100
 
 
 @contextmanager
@@ -85,8 +89,10 @@ def _load_filters(dataset: "h5py.Dataset", where: str) -> None:
             from_extra("hdf5plugin", "netcdf", f"{where} is compressed by HDF5's filter {code}, which")
 
 
-def _require_sources(dataset: "h5py.Dataset", where: str) -> None:
-    """HDF5 gives the fill value for the part of a virtual dataset that it cannot find."""
+def _require_sources(dataset: "h5py.Dataset", where: str, depth: int = 0) -> None:
+    """HDF5 gives the fill value for the part of a virtual dataset that it cannot find, and crashes in a cycle."""
+    if depth > _DEEPEST:
+        raise InputError(f"{where} is a virtual dataset that is nested too deeply, or in itself; store its values.")
     own = Path(dataset.file.filename)
     sources = [source for source in dataset.virtual_sources() if "%b" not in source.file_name + source.dset_name]
     for file_name, name in dict.fromkeys((source.file_name, source.dset_name) for source in sources):
@@ -99,6 +105,19 @@ def _require_sources(dataset: "h5py.Dataset", where: str) -> None:
         with opened(path) as root:
             if name not in root:
                 raise InputError(f"{where} has a part in {name} of {path}, which was never written; write it again.")
+            if getattr(root[name], "is_virtual", False):
+                _require_sources(root[name], where, depth + 1)
+
+
+def _stored_entries(path: Path, name: str) -> int:
+    """At most so many of a dataset were written."""
+    with opened(path) as root:
+        if name not in root:
+            return 0
+        dataset = root[name]
+        if dataset.chunks:
+            return min(dataset.size, dataset.id.get_num_chunks() * math.prod(dataset.chunks))
+        return dataset.size if dataset.is_virtual or dataset.id.get_storage_size() else 0
 
 
 def require_written(dataset: "h5py.Dataset") -> None:
@@ -161,7 +180,15 @@ def catalog(path: Path) -> Catalog:
 
     found: Catalog = {}
 
-    def visit(group: h5py.Group, where: str, depth: int) -> None:
+    seen: set[h5py.Group] = set()
+    repeats = 0
+
+    def visit(group: h5py.Group, where: str, outer: tuple[h5py.Group, ...]) -> None:
+        nonlocal repeats
+        repeats += len(group) if group in seen else 0
+        if repeats > _MOST_REPEATS + _REPEATS_A_GROUP * len(seen):
+            raise InputError(f"{path} has links that are nested too deeply to list; copy its arrays to a new file.")
+        seen.add(group)
         for key in (key for key in group if not key.startswith("#")):
             item, inside = group.get(key), f"{where}/{key}"  # a linked item has another name of its own
             name = inside[1:].replace("/", ".")
@@ -169,15 +196,19 @@ def catalog(path: Path) -> Catalog:
                 found[name] = _broken_link(path, name, group.get(key, getlink=True))
             elif isinstance(item, h5py.Dataset):
                 found[name] = _dense(path, inside, item)
-            elif not isinstance(item, h5py.Group):
+            elif not isinstance(item, h5py.Group) or item in (*outer, group):  # a link may lead back
                 continue
             elif "jc" in item or "indptr" in item:
                 found[name] = _sparse(path, inside, item)
-            elif depth < _DEEPEST:
-                visit(item, inside, depth + 1)
+            elif len(outer) < _DEEPEST:
+                visit(item, inside, (*outer, group))
+            else:
+                found[f"{name}.*"] = unreadable(
+                    f"{name} in {path} is nested too deeply; store arrays within at most {_DEEPEST} groups."
+                )
 
     with opened(path) as root:
-        visit(root, "", 0)
+        visit(root, "", ())
     return found
 
 
@@ -235,11 +266,12 @@ def _dense(path: Path, name: str, dataset: "h5py.Dataset") -> Variable:
     def read_columns(columns: slice) -> Array:
         return read(slice(None), columns)
 
+    variable = Variable(shape, read, read_part=read, dataset=name, entries=partial(_stored_entries, path, name))
     if len(shape) == 1:
-        return Variable(shape, read, read_rows=read, read_part=read, dataset=name)
+        return replace(variable, read_rows=read)
     if len(shape) == 2:
-        return Variable(shape, read, read_rows, read_columns, read, name)
-    return Variable(shape, read, read_part=read, dataset=name)
+        return replace(variable, read_rows=read_rows, read_columns=read_columns)
+    return variable
 
 
 def _sparse(path: Path, name: str, group: "h5py.Group") -> Variable:
@@ -272,9 +304,10 @@ def _sparse(path: Path, name: str, group: "h5py.Group") -> Variable:
                 return compressed("csc", data, indices, pointers, (minor, count))
             return compressed("csr", data, indices, pointers, (count, minor))
 
+    entries = partial(_stored_entries, path, f"{name}/data")
     if by_columns:
-        return Variable(shape, read, read_columns=read)
-    return Variable(shape, read, read_rows=read)
+        return Variable(shape, read, read_columns=read, entries=entries)
+    return Variable(shape, read, read_rows=read, entries=entries)
 
 
 def _stated_format(path: Path, group: "h5py.Group") -> str:

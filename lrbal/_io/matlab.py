@@ -1,7 +1,7 @@
 """MATLAB files up to v7, through SciPy."""
 
-import functools
 import math
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import scipy.io
 from scipy.io.matlab import MatlabObject, MatlabOpaque
 
+from lrbal._io import mat_elements
 from lrbal._io.hdf5 import opaque
 from lrbal._io.variables import Catalog, Variable, checked, reading, require_fit, unreadable
 
@@ -21,7 +22,13 @@ def catalog(path: Path, with_structs: bool) -> Catalog:
         least_entries = max(shape) if may_be_sparse else math.prod(shape)
         require_fit(f"{name} in {path}", shape, 8 * least_entries)
         with reading(path):
+            if kind in ("struct", "cell", "function", "char"):
+                mat_elements.require_sound(path, name)
             return checked(scipy.io.loadmat(path, variable_names=[name], appendmat=False, spmatrix=False)[name])
+
+    def entries(name: str) -> int:
+        with reading(path):
+            return mat_elements.nonzeros(path, name)
 
     found: Catalog = {}
     for name, shape, kind in _listing(path):
@@ -32,7 +39,7 @@ def catalog(path: Path, with_structs: bool) -> Catalog:
         elif kind == "struct":
             found |= _unlisted_fields(path, name)
         elif not name.startswith("__"):
-            found[name] = Variable(shape, functools.partial(read, name, shape, kind))
+            found[name] = Variable(shape, partial(read, name, shape, kind), entries=partial(entries, name))
     return found
 
 
@@ -56,7 +63,7 @@ def _fields(path: Path, name: str, value: Any) -> Catalog:
     if isinstance(value, MatlabOpaque | MatlabObject):
         return {name: opaque(path, name)}
     if not isinstance(value, np.ndarray) or value.dtype.names is None:
-        return {name: Variable(np.shape(value), lambda: _checked(path, value))}
+        return {name: Variable(np.shape(value), lambda: _checked(path, value), entries=lambda: np.size(value))}
     if value.size != 1:
         return _unlisted_fields(path, name)
     struct = value.flat[0]

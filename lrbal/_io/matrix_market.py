@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lrbal._base import Array, InputError
-from lrbal._io import text
+from lrbal._io import endings, text
 from lrbal._io.variables import UNNAMED, Catalog, Variable, damaged, reading, require_fit
 
 _VALUES = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2}
@@ -70,7 +70,9 @@ def is_matrix_market(head: bytes) -> bool:
 
 def catalog(path: Path) -> Catalog:
     header = _header(path, text.decode(text.read_bytes(path, _HEADER_BYTES)))
-    return {UNNAMED: Variable((header.rows, header.columns), lambda: _read(path))}
+    return {
+        UNNAMED: Variable((header.rows, header.columns), lambda: _read(path), entries=lambda: header.stored_entries)
+    }
 
 
 def _header(path: Path, content: str) -> _Header:
@@ -108,7 +110,10 @@ def _read(path: Path) -> Array | sp.csr_array:
         blocks = text.blocks(path)
         first = next(blocks, "")
         header = _header(path, first)
-        (i, j), values = _entries(path, header, itertools.chain([first[header.end :]], blocks))
+        if header.stored_entries * header.numbers_per_entry > text.most_characters(path):
+            raise damaged(path, f"it promises {header.stored_entries} entries, and is far too short for them")
+        lines = endings.watched(path, itertools.chain([first[header.end :]], blocks))
+        (i, j), values = _entries(path, header, lines)
         if header.entries is None and header.symmetry == "general":
             return values.reshape(header.columns, header.rows).T
         if header.entries is None:  # the lower triangle, column by column

@@ -89,4 +89,4 @@ def _sparse(path: Path, members: Catalog) -> Variable:
                 return compressed(kind, parts["data"], parts["indices"], parts["indptr"], shape)
             return sp.load_npz(path)
 
-    return Variable(shape, read)
+    return Variable(shape, read, entries=lambda: math.prod(members["data"].shape))

@@ -170,5 +170,7 @@ def catalog(path: Path) -> Catalog:
     for number, item in enumerate(objects(path), 1):
         whole = partial(item.rows, slice(None))
         # PETSc writes an SBAIJ Mat as an ordinary one that has only the upper triangle.
-        found[str(number)] = Variable(item.shape, whole, item.rows, may_be_triangle=item.entries != _DENSE)
+        is_sparse = item.entries != _DENSE
+        entries = partial(int, item.entries) if is_sparse else None
+        found[str(number)] = Variable(item.shape, whole, item.rows, may_be_triangle=is_sparse, entries=entries)
     return found

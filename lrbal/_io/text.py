@@ -11,7 +11,9 @@ from typing import IO, Any, cast
 
 import numpy as np
 
+from lrbal._assumptions import assume
 from lrbal._base import Array, InputError, warn
+from lrbal._io import endings
 from lrbal._io.variables import reading, require_fit
 from lrbal._parallel import machine
 from lrbal._tuning import Pieces
@@ -51,6 +53,8 @@ _START_OF_NUMBER = re.compile(r"(^|[\s,;|\"])[+-]?[.,]?\d")
 _LETTER_OF_A_WORD = re.compile("[a-cf-z]", re.I)  # d and e may be exponents
 
 _GZIP_MARK = b"\x1f\x8b"
+_BEST_PACKING = 1032  # the most bytes that gzip makes one of
+_TYPED_INDICES = 1000  # a list of up to so many may be typed by hand, so its end says nothing
 _CHUNK_BYTES = 2**26  # `read` allocates all that it is asked for, however short the file is
 _LONGEST_MARK = 4  # bytes
 _COPIES = 4  # a text is held several times over while it is parsed, so it may take only this part of the memory
@@ -89,6 +93,11 @@ def blocks(path: Path) -> Iterator[str]:
         while block := file.read(Pieces.in_force().text_characters):
             block += file.readline(longest_line)
             yield _plain(block) if encoding else decode(block.encode("latin-1"))
+
+
+def most_characters(path: Path) -> int:
+    """A bound on its length, without reading it."""
+    return path.stat().st_size * (_BEST_PACKING if _opener(path) is gzip.open else 1)
 
 
 def _opener(path: Path) -> Callable[..., IO[Any]]:
@@ -134,7 +143,7 @@ class Table:
 
 def read_table(path: Path, kind: str = "table") -> Table:
     """`kind` settles what a lone comma is: "indices" has no fractions, and a "vector" has one column."""
-    lines, is_unicode = _lines(path)
+    lines, is_unicode, open_line = _lines(path)
     if not lines:
         if kind == "indices":
             return Table(np.empty((0, 1)), None, False)
@@ -163,10 +172,14 @@ def read_table(path: Path, kind: str = "table") -> Table:
     cells = [(k, field.lower()) for k, fields in rows for field, numeric in zip(fields, pattern) if numeric]
     if delimiter in (None, ",") and kind != "indices":
         _check_split_numbers(path, lines[-len(rows) :][:_SAMPLE_LINES] + lines[-1:], delimiter)
+    is_open = open_line == lines[-1][0] and lines[-1][1].endswith(last_fields[-1])
+    if is_open and (kind != "indices" or len(cells) > _TYPED_INDICES):
+        _check_last_number(path, rows)
     decimal_mark = _decimal_mark(path, cells)
     values = np.array([_value(field, decimal_mark) for _, field in cells]).reshape(len(rows), -1)
     if unnamed_index and pattern[0] and np.all(np.diff(values[:, 0]) == 1):
         values = values[:, 1:]  # the row numbers that pandas and R write
+        assume(f"The first column of {path} has no name, and is taken for row numbers; name it if it holds values.")
     _, first_cell = cells[0]
     labels = _labels(rows, pattern)
     if labels is not None and not is_unicode and not "".join(labels).isascii():
@@ -178,8 +191,8 @@ def read_table(path: Path, kind: str = "table") -> Table:
     return Table(_axes_in_order(values, names), labels, first_cell in ("true", "false"))
 
 
-def _lines(path: Path) -> tuple[list[_Line], bool]:
-    """Those that are neither comments nor empty; and whether the encoding is certain."""
+def _lines(path: Path) -> tuple[list[_Line], bool, int | None]:
+    """Those that are neither comments nor empty; whether the encoding is certain; and which may end inside a number."""
     with reading(path):
         raw = read_bytes(path)
         text = decode(raw)
@@ -187,8 +200,16 @@ def _lines(path: Path) -> tuple[list[_Line], bool]:
     if "\0" in text:
         raise InputError(f"{path} is neither text nor a known binary format; save it as text, .npy or .mat.")
     lines = [(k, line.strip(" ")) for k, line in enumerate(text.split("\n"), 1)]
+    open_line = len(lines) if text[-1:].isdigit() or text.endswith((".", ",")) else None
     lines = [(k, line) for k, line in lines if line.strip(' \t,;"|') and not _COMMENT.match(line)]
-    return lines[:-1] if lines and _END_OF_MATRIX.fullmatch(lines[-1][1]) else lines, is_unicode
+    return lines[:-1] if lines and _END_OF_MATRIX.fullmatch(lines[-1][1]) else lines, is_unicode, open_line
+
+
+def _check_last_number(path: Path, rows: list[_Row]) -> None:
+    """Against those above it, or in a single row against those before it."""
+    column = [fields[-1] for _, fields in rows[-endings.COMPARED_LINES :]]
+    _, last_fields = rows[-1]
+    endings.check_last_number(path, column if len(rows) > 1 else last_fields, of_integers=True)
 
 
 def _split_header(path: Path, rows: list[_Row], pattern: list[bool]) -> tuple[list[str], list[_Row]]:

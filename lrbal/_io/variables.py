@@ -1,5 +1,6 @@
 """What every reader gives: named arrays that are read only when they are needed."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -13,7 +14,11 @@ from lrbal._base import Array, InputError, gigabytes
 from lrbal._parallel import machine
 
 LARGEST_DIMENSION = 10**10  # one vector of this length is 80 GB, so a larger one is taken for damage
+DEEPEST = 100  # levels of structs, cells, XML or included files
 _NO_SHAPE = (-1,)
+# A file may claim so many rows, or so large a dense array, however little it holds. They cost little.
+_FREE_ROWS, _FREE_VALUES = 10**5, 10**7
+_ROWS_AN_ENTRY = 100
 
 
 @dataclass
@@ -26,6 +31,7 @@ class Variable:
     read_part: Callable[..., Array] | None = None  # takes a slice for each axis
     dataset: str | None = None  # the path of a dense array in an HDF5 file
     may_be_triangle: bool = False  # whether the format stores half of a symmetric matrix without saying so
+    entries: Callable[[], int] | None = None  # at most so many are stored, where the format may leave some out
 
     @property
     def is_readable(self) -> bool:
@@ -67,12 +73,33 @@ def reading(path: Path | str) -> Iterator[None]:
         raise InputError(f"{path} does not exist; check the path.") from None
     except PermissionError:
         raise InputError(f"{path} may not be read; check its permissions.") from None
+    except RecursionError:
+        raise too_deep(path) from None
     except Exception as error:
         raise damaged(path, str(error) or type(error).__name__) from None
 
 
 def damaged(path: Path | str, reason: str) -> InputError:
     return InputError(f"{path} is cut short or damaged ({reason}); copy or export it again.")
+
+
+def too_deep(where: Path | str) -> InputError:
+    return InputError(f"{where} is nested too deeply, by more than {DEEPEST} levels; save its data less deeply.")
+
+
+def require_filled(where: Path | str, variable: Variable, expected: int = 0) -> None:
+    """Refuse an array that has far more rows or columns than entries, unless so many are `expected`."""
+    longest = max(variable.shape, default=0)
+    is_dense = variable.dataset is not None
+    is_large = longest > _FREE_ROWS or (is_dense and math.prod(variable.shape) > _FREE_VALUES)
+    if variable.entries is None or longest <= expected or not is_large:
+        return
+    entries = variable.entries()
+    if _ROWS_AN_ENTRY * entries < longest:
+        raise InputError(
+            f"{where} claims an array of {' × '.join(map(str, variable.shape))}, but stores at most {entries} of its "
+            "entries. Correct its size, or export it again."
+        )
 
 
 def require_fit(where: Path | str, shape: tuple[int, ...], nbytes: float) -> None:

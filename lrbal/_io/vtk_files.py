@@ -1,5 +1,6 @@
 """Reading meshes through PyVista and VTK."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,7 +8,12 @@ from typing import Any
 
 from lrbal._base import InputError
 from lrbal._io.variables import damaged, reading
+from lrbal._io.xml_limits import require_sound_xml
 from lrbal._model.mesh import Grid, pyvista
+
+# Where a legacy file, or a PLY file, says how many points or cells follow.
+_COUNT = re.compile(rb"^(?:POINTS|CELLS \d+|POLYGONS \d+|element \w+) +(\d+)", re.M)
+_HEAD_BYTES = 2**16
 
 
 @contextmanager
@@ -31,9 +37,25 @@ def through_vtk(path: Path) -> Iterator[Any]:
         raise damaged(path, said[min(1, len(said) - 1)].rpartition("): ")[2])
 
 
+def require_sound(path: Path) -> None:
+    """Refuse what would crash VTK, or make it allocate far more than the file holds."""
+    with open(path, "rb") as file:
+        head = file.read(_HEAD_BYTES)
+    if not head.startswith((b"# vtk", b"ply")):
+        require_sound_xml(path, with_pieces=True)
+    elif (count := max(map(int, _COUNT.findall(head)), default=0)) > path.stat().st_size:
+        raise damaged(path, f"it is far too short for {count} points or cells")
+
+
 def read_grid(path: Path, only: str | None = None) -> Grid:
     """With all its arrays, or where the format allows it with `only` one."""
+    return one_grid([read_blocks(path, only)], path)
+
+
+def read_blocks(path: Path, only: str | None = None) -> Grid:
+    """As VTK gives them: one data set, or a tree of them."""
     with through_vtk(path) as library:
+        require_sound(path)
         try:
             reader = library.get_reader(path).reader
         except ValueError:
@@ -43,26 +65,31 @@ def read_grid(path: Path, only: str | None = None) -> Grid:
             for selection in (reader.GetPointDataArraySelection(), reader.GetCellDataArraySelection()):
                 selection.DisableAllArrays()
                 selection.EnableArray(only)
+        getattr(reader, "DuplicatePointsForFaceTextureOff", lambda: None)()  # of a PLY file
         for kind in ("Scalars", "Vectors", "Tensors", "Fields"):  # of a legacy file
             getattr(reader, f"ReadAll{kind}On", lambda: None)()
         reader.Update()
-        output = library.wrap(reader.GetOutputDataObject(0))
-    return one_grid([output], path)
+        return library.wrap(reader.GetOutputDataObject(0))
 
 
 def one_grid(pieces: list[Grid], path: Path) -> Grid:
     """The pieces of the highest dimension, one after another. Those of the boundary are left out."""
-    library = pyvista(path)
+    grids = main_pieces(pieces, path)
+    return grids[0] if len(grids) == 1 else pyvista(path).MultiBlock(grids).combine(merge_points=False)
 
-    def leaves(piece: Grid) -> list[Grid]:
-        if isinstance(piece, library.DataSet):
-            return [piece] if piece.n_points else []
-        return [leaf for block in piece or () for leaf in leaves(block)]
 
+def main_pieces(pieces: list[Grid], path: Path) -> list[Grid]:
+    """The data sets of the highest dimension in these trees."""
     grids = [leaf for piece in pieces for leaf in leaves(piece)]
     if not grids:
         raise damaged(path, "it has no points")
     if len(grids) > 1:
         dimensions = [grid.GetCell(0).GetCellDimension() if grid.n_cells else 0 for grid in grids]
         grids = [grid for grid, dimension in zip(grids, dimensions) if dimension == max(dimensions)]
-    return grids[0] if len(grids) == 1 else library.MultiBlock(grids).combine(merge_points=False)
+    return grids
+
+
+def leaves(piece: Grid) -> list[Grid]:
+    if isinstance(piece, pyvista("a mesh").DataSet):
+        return [piece] if piece.n_points else []
+    return [leaf for block in piece or () for leaf in leaves(block)]

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lrbal._base import InputError
-from lrbal._io.variables import Catalog, Variable
+from lrbal._io.variables import Catalog, Variable, require_filled
 from lrbal._parallel.comm import Comm
 from lrbal._parallel.layout import Layout
 
@@ -19,6 +19,7 @@ def read_parts(roles: Catalog, comm: Comm) -> dict[str, Any]:
     """The arguments of `System`, or without A those of `System.second_order`."""
     main = "A" if "A" in roles else "K"
     shape = roles[main].shape
+    comm.on_root(lambda: _require_filled(roles, main))
     states = Layout.even(shape[0] if shape and min(shape) >= 0 else 0, comm)
     sizes = {states.size} if main == "A" else {states.size, 2 * states.size}
     whole = ("D", "dt") if main == "A" else ("dt", "labels", "coords", "weights")
@@ -43,6 +44,14 @@ def read_parts(roles: Catalog, comm: Comm) -> dict[str, Any]:
         labels = [str(np.ravel(item)[0]) if np.size(item) else "" for item in np.ravel(parts["labels"])]
         parts["labels"] = np.array(labels, str)
     return parts
+
+
+def _require_filled(roles: Catalog, main: str) -> None:
+    """The main matrix must bear out its size. The others may then be nearly empty, as one damper's matrix is."""
+    require_filled(f"the file of {main}", roles[main])
+    states = max(roles[main].shape, default=0) * (1 if main == "A" else 2)
+    for role, variable in roles.items():
+        require_filled(f"the file of {role}", variable, states)
 
 
 def read_on_root(read: Callable[[], dict[str, Any]], comm: Comm) -> Catalog:

@@ -7,7 +7,7 @@ import numpy as np
 
 from lrbal._base import Array
 from lrbal._io.text import read_bytes
-from lrbal._io.variables import damaged, reading
+from lrbal._io.variables import damaged, reading, require_fit
 
 _COMPONENTS = {"scalar": 1, "label": 1, "sphericalTensor": 1, "vector": 3, "symmTensor": 6, "tensor": 9}
 _HEAD_BYTES = 4096
@@ -112,7 +112,8 @@ class FoamFile:
         stop = content.index(b"}", start) if is_repeated else content.rindex(b")", start, end if end > 0 else None)
         values = np.array(content[start:stop].translate(_NO_BRACKETS).split(), float)
         if is_repeated:
-            return np.tile(values, (count, 1)), stop + 1
+            require_fit(self.path, (count, width), 8 * count * width)
+            return np.broadcast_to(values, (count, len(values))), stop + 1
         if values.size != count * width:
             raise damaged(self.path, "a list does not have the length that it states")
         return values.reshape(count, width), stop + 1
