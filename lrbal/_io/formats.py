@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from lrbal._base import Array, InputError
-from lrbal._io import finite_element_files, hdf5, matlab, matrix_market, netcdf, numpy_files, petsc_binary, text
-from lrbal._io.variables import UNNAMED, Catalog, Variable, reading, require_fit
+from lrbal._io import freefem, hdf5, matlab, matrix_market, netcdf, numpy_files, petsc_binary, text
+from lrbal._io.variables import UNNAMED, Catalog, Variable, reading, require_filled, require_fit
 
 _HDF5_MARK = b"\x89HDF"
 _USER_BLOCK = 512  # bytes that MATLAB's v7.3 puts before the mark of HDF5
@@ -37,9 +37,9 @@ def kind_of(path: Path) -> str:
         banner = text.read_bytes(path, _BANNER_BYTES)
         if matrix_market.is_matrix_market(banner):
             return "mtx"
-        if finite_element_files.is_freefem(banner):
+        if freefem.is_matrix(banner):
             return "freefem"
-        if finite_element_files.is_freefem_mesh(path):
+        if freefem.is_mesh(path):
             return "freefem mesh"
         if path.suffix.lower() == ".mat" and b"\0" in head:  # MATLAB's v4 has no mark
             return "mat"
@@ -61,8 +61,8 @@ def catalog(path: Path, with_structs: bool = True) -> Catalog:
             "npz": numpy_files.npz_catalog,
             "petsc": petsc_binary.catalog,
             "mtx": matrix_market.catalog,
-            "freefem": finite_element_files.freefem_catalog,
-            "freefem mesh": finite_element_files.freefem_vertices,
+            "freefem": freefem.catalog,
+            "freefem mesh": freefem.vertices,
         }
         return readers[kind](path)
 
@@ -97,11 +97,12 @@ def listing(found: Iterable[str]) -> str:
 
 
 def read_array(
-    given: str | os.PathLike[str], kind: str = "table", likely: tuple[str, ...] = ()
+    given: str | os.PathLike[str], kind: str = "table", likely: tuple[str, ...] = (), rows: int = 0
 ) -> tuple[Any, Array | None]:
     """An array from a file of any format, and the labels that a text file has beside it.
 
-    `kind` is as for `text.read_table`; with "matrix" a sparse one stays so.
+    `kind` is as for `text.read_table`; with "matrix" a sparse one stays so. It may be nearly
+    empty only up to the number of `rows` that are expected.
     """
     path, name = split_name(given)
     if kind_of(path) == "text":
@@ -109,7 +110,9 @@ def read_array(
         values = table.values.astype(bool) if table.boolean else table.values
         return values, table.labels
     found = catalog(path)
-    value = found[pick(found, name, path, likely)].read()
+    variable = found[pick(found, name, path, likely)]
+    require_filled(path, variable, rows)
+    value = variable.read()
     if sp.issparse(value) and (kind != "matrix" or 1 in value.shape):
         require_fit(path, value.shape, 8 * np.prod(value.shape, dtype=float))
         value = value.toarray()

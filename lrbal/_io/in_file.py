@@ -12,6 +12,7 @@ from lrbal._io import formats
 from lrbal._parallel.layout import Layout
 
 _SMALL = 64  # rows; a rank's share of so few could be mistaken for something else
+_MOST_UNCHECKED = 10**8  # rows of a nearly empty array, such as a mask, where the number of states is not known
 
 
 class Content(NamedTuple):
@@ -32,7 +33,7 @@ class InFile:
     def read(self, layout: Layout) -> Content:
         """Only this rank's rows, if there is one for each of `layout` and the format allows it. Collective."""
         if self.text:
-            return self.whole()
+            return self.whole(layout.size)
         with layout.comm.together():
             path, name = formats.split_name(self.given)
             if layout.comm.size > 1 and layout.size > _SMALL:
@@ -42,10 +43,11 @@ class InFile:
                     rows = variable.read_rows(layout.mine)
                     stays_sparse = self.kind == "matrix" and variable.shape[-1] > 1
                     return Content(rows.toarray() if sp.issparse(rows) and not stays_sparse else rows, None, False)
-            return self.whole()
+            return self.whole(layout.size)
 
-    def whole(self) -> Content:
-        values, labels = self.text or formats.read_array(self.given, self.kind, self.likely)
+    def whole(self, rows: int = _MOST_UNCHECKED) -> Content:
+        """`rows` is the number that is expected."""
+        values, labels = self.text or formats.read_array(self.given, self.kind, self.likely, rows)
         return Content(values, labels, True)
 
     def one_for_each(self, layout: Layout, name: str, per: str = "state") -> Any:
@@ -71,7 +73,7 @@ def whole_or_number(value: Any, count: int, name: str) -> Any:
     """What a file holds, which is one number or one for each of `count`. Anything else stays as it is."""
     if not isinstance(value, InFile):
         return value
-    values = value.whole().values
+    values = value.whole(count).values
     if np.size(values) > 1:
         require_one_for_each(values, count, name, "state or candidate")
     return values

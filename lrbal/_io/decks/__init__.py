@@ -1,0 +1,1 @@
+"""The input decks of Abaqus and CalculiX."""
