@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lrbal._assumptions import assume
 from lrbal._base import InputError
 from lrbal._io import formats
 from lrbal._io.variables import UNNAMED, Catalog, Variable, unreadable
@@ -44,6 +45,8 @@ def files_by_role(path: Path) -> Catalog:
 
 def _only(file: Path, role: str) -> Variable:
     found = formats.catalog(file)
+    if UNNAMED in found and len(found) > 1:
+        assume(f"The first of the {len(found)} objects in {file} is taken for {role}; if it is not, save that alone.")
     return found[UNNAMED if UNNAMED in found else formats.pick(found, None, file, (role.lower(),))]
 
 
@@ -121,6 +124,8 @@ def assign_roles(path: Path, names: dict[str, str], given: Collection[str], comm
             roles[role] = variable
     if "A" not in roles and UNNAMED in found and UNNAMED not in used:
         roles["A"] = found[UNNAMED]
+        if len(found) > 1:
+            assume(f"The first of the {len(found)} objects in {path} is taken for A; choose with `names={{'A': '2'}}`.")
     if "A" not in roles and not {"M", "K"} <= set(roles):
         for variable in (variable for variable in found.values() if not variable.is_readable):
             variable.read()  # says how to export a MATLAB object

@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from lrbal._base import Array, from_extra
+from lrbal._base import Array, InputError, from_extra
 from lrbal._model.polyhedra import polyhedron_volumes
 
 Grid: TypeAlias = Any  # a data set of PyVista, which is optional
@@ -29,7 +29,9 @@ class Sites:
 
 
 class Mesh:
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, refusals: Mapping[Site, str] | None = None) -> None:
+        """`refusals` say why the points, or the cells, cannot be matched with values."""
+        self._refusals = refusals or {}
         self._ghosts = grid.cell_data.get(GHOSTS)
         self.grid = grid.copy(deep=False)
         self.grid.clear_data()
@@ -38,6 +40,8 @@ class Mesh:
         return self.grid.n_points if kind == "point" else self.grid.n_cells
 
     def sites(self, kind: Site) -> Sites:
+        if kind in self._refusals:
+            raise InputError(self._refusals[kind])
         if kind == "cell":
             return Sites(np.array(self.grid.cell_centers().points, float), self._cell_sizes, self, kind)
         return Sites(np.array(self.grid.points, float), self._point_sizes(), self, kind)

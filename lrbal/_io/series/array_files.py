@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import scipy.io
 
+from lrbal._assumptions import assume
 from lrbal._base import Array, InputError
 from lrbal._io import formats, hdf5, numpy_files, petsc_binary
 from lrbal._io.series.axes import Axes
 from lrbal._io.series.run import Run, write_npz
-from lrbal._io.variables import UNNAMED, damaged, reading
+from lrbal._io.variables import UNNAMED, damaged, reading, require_filled, require_fit
 from lrbal._model.mesh import Sites
 from lrbal._model.sites import Field
 
@@ -38,6 +39,12 @@ class _File(Run):
         self.path = path
         self.timed = timed
 
+    def _assume_first_axis(self) -> None:
+        """For a file that does not name its axes. As many times as it has steps bear that out."""
+        if self.timed and self.times() is None:
+            shape = (self.count, *self.shape)
+            assume(f"In the array of shape {shape}, the first axis is taken to count the snapshots; else transpose it.")
+
 
 class NpyFile(_File):
     in_blocks = True
@@ -49,6 +56,7 @@ class NpyFile(_File):
             self._start = file.tell()
         numpy_files.refuse_objects(path, self._dtype)
         super().__init__(path, path.stem, shape, self._dtype, len(shape) > 1 if timed is None else timed)
+        self._assume_first_axis()
 
     def read(self, first: int, rows: slice, out: Array) -> Array:
         with reading(self.path), open(self.path, "rb", buffering=0) as file:
@@ -141,6 +149,8 @@ class SlicedFile(_File):
             with hdf5.opened(axes.path, variable.dataset) as dataset:
                 self.in_blocks = dataset.compression is None
                 hdf5.require_written(dataset)
+        if axes.time_axis is None:
+            self._assume_first_axis()
 
     def read(self, first: int, rows: slice, out: Array) -> Array:
         if not out.size:
@@ -208,11 +218,13 @@ class WholeFile(_File):
         self._axes = axes
         self.origin = axes.path
         shape = axes.variable.shape
+        require_filled(axes.path, axes.variable)
         if timed is None:
             timed = sum(length > 1 for length in shape) > 1
         self.is_nameless = axes.name == UNNAMED
         name = axes.path.stem if self.is_nameless else axes.name
         super().__init__(axes.path, name, shape, axes.variable.read().dtype, timed)
+        self._assume_first_axis()
 
     def read(self, first: int, rows: slice, out: Array) -> Array:
         stop = first + len(out)
@@ -224,6 +236,7 @@ class WholeFile(_File):
     def _load(self, rows: slice) -> Array:
         values = self._axes.variable.read()
         if hasattr(values, "toarray"):
+            require_fit(self.path, values.shape, 8 * math.prod(values.shape))
             values = values.toarray()
         return values.reshape(self.count, -1)[:, rows].copy()
 

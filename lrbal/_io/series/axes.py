@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lrbal._assumptions import assume
 from lrbal._base import Array
 from lrbal._io import hdf5, netcdf
 from lrbal._io.variables import Catalog
@@ -121,7 +122,10 @@ class Axes:
                     values = np.unwrap(values, period=360)
                 width = np.gradient(values) * (np.cos(np.radians(values)) if _NORTH.match(units) else 1)
                 sizes = sizes * self._spread(name, abs(width))
-        return sizes / sizes.mean() if np.ptp(sizes) > _EVEN * sizes.max() else None
+        if not np.ptp(sizes) > _EVEN * sizes.max():
+            return None
+        assume(f"The cells' sizes are taken from the spacing of {' and '.join(dimensions)}; `weights` overrule them.")
+        return sizes / sizes.mean()
 
     def write(self, stem: Path, arrays: Mapping[str, Array]) -> Path:
         """One snapshot of this variable and its neighbours."""

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from lrbal._assumptions import assume
 from lrbal._base import Array, InputError
 from lrbal._io.series.foam_files import FoamFile, components_of, existing
-from lrbal._io.series.run import Run, no_such_field
+from lrbal._io.series.run import Run, assume_field, no_such_field
 from lrbal._io.series.steps import data_files, time_folders, time_of
 from lrbal._io.variables import damaged
 from lrbal._io.vtk_files import through_vtk
@@ -135,6 +136,7 @@ class FoamSeries(Run):
             shape = (count,) if available[name] == 1 else (count, available[name])
             fields.append(Field(name, shape, self._file(case.pieces[0], self._times[-1], name).units()))
         if len(self._times) > 1 and not set(names) & set(self._fields_at(self._times[0])):
+            assume(f"The series starts after time {self._times[0]}, which has no {names[0]}; write it there to use it.")
             del self._times[0]  # the solver derives these fields, so its start has none
         super().__init__(str(case.folder), len(self._times), fields, False)
         self.numbers = np.array([time_of(Path(time)) for time in self._times])
@@ -153,6 +155,8 @@ class FoamSeries(Run):
         chosen = names if len(names) == 1 else list(filter(varies, names))
         if len(chosen) != 1:
             raise no_such_field(self._case.folder, None, names)
+        if len(names) > 1:
+            assume_field(chosen[0], "is the only one that changes")
         return chosen[0]
 
     def _file(self, piece: Path, time: str, name: str) -> FoamFile:

@@ -6,26 +6,26 @@ from pathlib import Path
 
 import numpy as np
 
+from lrbal._assumptions import assume
 from lrbal._base import Array, FilePath, InputError
 from lrbal._io import formats
+from lrbal._io.foreign_meshes import read_mesh
 from lrbal._io.series import vtk_series, xdmf
 from lrbal._io.series.array_files import NpyFile, PetscFile, variable_run
-from lrbal._io.series.axes import Axes
+from lrbal._io.series.axes import TIME_NAMES, Axes
 from lrbal._io.series.openfoam import Case, FoamSeries, case_folder
-from lrbal._io.series.run import Joined, Run, joined, no_such_field
+from lrbal._io.series.run import Joined, Run, assume_field, joined, no_such_field
 from lrbal._io.series.steps import (
     Steps,
     common_stem,
     data_files,
     dataset_series,
-    has_fractions,
     numbered_files,
     step_numbers,
     time_folders,
     time_of,
 )
 from lrbal._io.variables import UNNAMED, Catalog, reading
-from lrbal._io.vtk_files import read_grid
 from lrbal._model.mesh import Mesh
 
 _FIELD_RATIO = 3  # times the size of the next variable; any closer, and the user must say which is the field
@@ -54,7 +54,7 @@ def open_mesh(given: FilePath) -> Mesh:
     path = Path(given)
     if folder := case_folder(path):
         return Mesh(Case(folder).grid())
-    return xdmf.xdmf_mesh(path) if path.suffix.lower() in xdmf.SUFFIXES else Mesh(read_grid(path))
+    return xdmf.xdmf_mesh(path) if path.suffix.lower() in xdmf.SUFFIXES else read_mesh(path)
 
 
 def _file(path: Path, names: list[str], timed: bool | None, members: Sequence[str] = ()) -> Run:
@@ -99,11 +99,13 @@ def _variable(
         listing = formats.listing(sizes)
         raise InputError(f"{path} {cause}; name one, as in {path}:NAME, or several with `fields`. It has: {listing}.")
     (key,) = matches
+    if not name and sum(other.rpartition(".")[2].lower() not in TIME_NAMES for other in sizes) > 1:
+        assume_field(key or _DEFAULT_FIELD, "is by far the largest array")
     if key in found:
         return variable_run(Axes(path, found, key), timed)
     numbers = np.array([number for number, _ in series[key]])
     steps = [variable_run(Axes(path, found, member), timed=False) for _, member in series[key]]
-    run = Steps(str(path), steps, numbers, has_fractions(numbers))
+    run = Steps(str(path), steps, numbers)
     _, first = series[key][0]
     beside = {name: variable for name, variable in found.items() if name == first or name not in of_series}
     run.listed_times = Axes(path, beside, first).times(run.count, timed=False)
@@ -147,8 +149,7 @@ def _first_word(file: Path) -> str:
 
 def _numbered(folder: Path, files: list[Path], names: list[str]) -> Run:
     steps = [_file(file, names, timed=False) for file in files]
-    numbers = step_numbers(files)
-    run = Steps(str(folder), steps, numbers, has_fractions(numbers))
+    run = Steps(str(folder), steps, step_numbers(files))
     if steps[0].is_nameless:
         run.fields = (run.fields[0]._replace(name=common_stem(files) or _DEFAULT_FIELD),)
     return run
@@ -158,6 +159,7 @@ def _time_folders(folder: Path, folders: list[Path], names: list[str]) -> Run:
     """Each has a file for each field, or one file with all."""
     files = {file.name.partition(".")[0]: file.name for file in data_files(folders[-1])}
     times = np.array([time_of(step) for step in folders])
+    assume("The names of the folders are taken for the times; if they only count the steps, give `step` or `times`.")
 
     def series(file: str, inside: list[str]) -> Run:
         if Path(file).suffix.lower() in vtk_series.SUFFIXES:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lrbal._assumptions import assume
 from lrbal._base import Array, InputError
 from lrbal._model.mesh import Sites
 from lrbal._model.sites import Field
@@ -128,6 +129,10 @@ def require_even(run: Run, numbers: Array | None) -> None:
             f"a step is missing between {run.where(uneven[0])} and {run.where(uneven[0] + 1)}, or the steps are "
             "uneven. Restore it, or leave out `step`: the times then come from the files, or from `times`."
         )
+
+
+def assume_field(name: str, reason: str) -> None:
+    assume(f"{name} is taken for the field, as it {reason}; choose another with `fields`.")
 
 
 def no_such_field(where: Path | str, wanted: str | None, names: Sequence[str]) -> InputError:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lrbal._assumptions import assume
 from lrbal._base import Array, InputError
 from lrbal._io import formats
 from lrbal._io.series.run import Run, fill
@@ -21,7 +22,8 @@ _FEWEST_DATASETS = 4  # u1, u2 and u3 are the components of a vector
 class Steps(Run):
     """Runs one after another, of which most have one snapshot."""
 
-    def __init__(self, name: str, steps: Sequence[Run], numbers: Array, are_times: bool) -> None:
+    def __init__(self, name: str, steps: Sequence[Run], numbers: Array, are_times: bool = False) -> None:
+        """Unless the `numbers` are known to be times, they count as such only if some have a fraction."""
         first = steps[0]
         for step in steps:
             if step.size != first.size:
@@ -57,7 +59,7 @@ class Steps(Run):
                 return times
         if self.listed_times is not None:
             return self.listed_times
-        return self.numbers if self._are_times else None
+        return self.numbers if self._are_times else times_in_names(self.numbers)
 
     def sites(self) -> list[Sites | None]:
         return self._steps[0].sites()
@@ -74,6 +76,13 @@ class Steps(Run):
 def has_fractions(numbers: Array) -> bool:
     """Such numbers are times. Whole ones may just count the steps."""
     return bool(np.any(numbers != np.round(numbers)))
+
+
+def times_in_names(numbers: Array | None) -> Array | None:
+    if numbers is None or not has_fractions(numbers):
+        return None
+    assume("The numbers in the names of the steps are taken for their times; if they are not, give `step` or `times`.")
+    return numbers
 
 
 def time_folders(folder: Path) -> list[Path]:

@@ -8,11 +8,13 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from lrbal._assumptions import assume
 from lrbal._base import Array, InputError, warn
-from lrbal._io.series.run import Run, no_such_field
-from lrbal._io.series.steps import has_fractions, step_numbers
+from lrbal._io.series.run import Run, assume_field, no_such_field
+from lrbal._io.series.steps import step_numbers, times_in_names
 from lrbal._io.variables import damaged, reading
-from lrbal._io.vtk_files import one_grid, read_grid, through_vtk
+from lrbal._io.vtk_files import one_grid, read_grid, require_sound, through_vtk
+from lrbal._io.xml_limits import require_sound_xml
 from lrbal._model.mesh import Grid, Mesh, Site, Sites
 from lrbal._model.sites import Field
 
@@ -103,9 +105,11 @@ def _only_varying(where: str, first: Grid, last: Grid) -> str:
     """The one array that there is, or the one that changes."""
     arrays = {name: kind for name, kind in _arrays(first).items() if not name.endswith(_AT_POINTS)}
     varying = [n for n, kind in arrays.items() if not np.array_equal(_values(first, n, kind), _values(last, n, kind))]
-    for names in (list(arrays), varying):
-        if len(names) == 1:
-            return names[0]
+    if len(arrays) == 1:
+        return next(iter(arrays))
+    if len(varying) == 1:
+        assume_field(varying[0], "is the only array that changes")
+        return varying[0]
     raise no_such_field(where, None, list(_arrays(first)))
 
 
@@ -128,7 +132,7 @@ class VtkFiles(GridSeries):
             stated = np.array([_stated_time(file) for file in self._files], float)
             if np.all(np.diff(stated) > 0):
                 return stated
-        return self.numbers if self.numbers is not None and has_fractions(self.numbers) else None
+        return times_in_names(self.numbers)
 
 
 def _whole_grid(path: Path, only: str | None) -> Grid:
@@ -145,6 +149,7 @@ def _whole_grid(path: Path, only: str | None) -> Grid:
 def _stated_time(path: Path) -> float | None:
     """From the head of an XML file, where VTK allows it, and else from the whole file."""
     with through_vtk(path) as library:
+        require_sound(path)
         reader = library.get_reader(path).reader
         reader.UpdateInformation()
         times = reader.GetOutputInformation(0).Get(reader.GetExecutive().TIME_STEPS())
@@ -159,10 +164,14 @@ def listed_series(path: Path, wanted: Sequence[str]) -> Run:
     steps: dict[float, dict[object, Path]] = {}
     with reading(path):
         if path.suffix.lower() == ".pvd":
+            require_sound_xml(path)
             for entry in ElementTree.parse(path).iter("DataSet"):
                 piece = entry.get("part", "0"), entry.get("group", "")
                 file = path.parent / entry.attrib["file"].replace("\\", "/")
-                steps.setdefault(float(entry.get("timestep", 0)), {})[piece] = file
+                pieces = steps.setdefault(float(entry.get("timestep", 0)), {})
+                if pieces.get(piece, file) != file:
+                    assume(f"{path} lists a time twice, and the later file is taken; if not, remove that entry.")
+                pieces[piece] = file
         else:
             for entry in json.loads(path.read_bytes())["files"]:
                 steps[float(entry["time"])] = {"0": path.parent / entry["name"]}

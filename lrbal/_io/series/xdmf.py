@@ -1,6 +1,7 @@
 """XDMF: XML that lists the steps, with their arrays in HDF5. Those are read by rows, and VTK reads the mesh."""
 
 import copy
+import math
 import re
 import tempfile
 from collections.abc import Mapping, Sequence
@@ -10,15 +11,17 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from lrbal._assumptions import assume
 from lrbal._base import Array, InputError
 from lrbal._io import hdf5
 from lrbal._io.series.array_files import SlicedFile
 from lrbal._io.series.axes import Axes
-from lrbal._io.series.run import Joined, Run, no_such_field
+from lrbal._io.series.run import Joined, Run, assume_field, no_such_field
 from lrbal._io.series.steps import Steps
 from lrbal._io.series.vtk_series import GridSeries
-from lrbal._io.variables import Catalog, damaged, reading
+from lrbal._io.variables import Catalog, damaged, reading, require_fit
 from lrbal._io.vtk_files import one_grid, through_vtk
+from lrbal._io.xml_limits import require_sound_xml
 from lrbal._model.mesh import Grid, Mesh, Site, Sites
 from lrbal._model.sites import Field
 
@@ -31,6 +34,7 @@ class _Document:
     def __init__(self, path: Path) -> None:
         self.path = path
         with reading(path):
+            require_sound_xml(path)
             self.root = ElementTree.parse(path).getroot()
         self._catalogs: dict[Path, Catalog] = {}
         for item in self.root.iter("DataItem"):
@@ -66,6 +70,10 @@ class _Document:
             for domain in self.root.iter("Domain"):
                 visit(domain, 0.0)
         return found
+
+    def state_times(self, count: int) -> None:
+        if count > 1 and self.root.find(".//Time") is None:
+            assume("The XDMF file has no times, so its steps are taken to be 1 apart; else give `step` or `times`.")
 
     def _times_of_children(self, grid: Element, own: float, count: int) -> list[float]:
         """For those that have none of their own. A temporal collection may list them, or else they are counted."""
@@ -115,10 +123,9 @@ class _Document:
         """VTK gets a file with this grid alone, since it follows neither times nor inclusions reliably."""
         alone = self.bare_grid(grid)
         alone.extend(map(copy.deepcopy, attributes))
+        for item in alone.iter("DataItem"):
+            self._require_held(item)
         in_hdf5 = [item for item in alone.iter("DataItem") if item.get("Format") == "HDF"]
-        for item in in_hdf5:
-            with hdf5.opened(*self.target(item)):  # VTK would crash if it is not there
-                pass
         with tempfile.TemporaryDirectory() as folder, through_vtk(self.path) as library:
             from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
@@ -133,6 +140,21 @@ class _Document:
             reader.Update()
             output = library.wrap(reader.GetOutputDataObject(0))
         return one_grid([output], self.path)
+
+    def _require_held(self, item: Element) -> None:
+        """VTK would crash at a dataset that is not there, and allocates what an item claims."""
+        if item.get("Format") == "HDF":
+            with hdf5.opened(*self.target(item)) as dataset:
+                held = dataset.size
+        elif item.get("Format", "XML") == "XML" and not len(item) and "Reference" not in item.attrib:
+            held = len((item.text or "").split())
+        else:
+            return
+        with reading(self.path):
+            shape = tuple(map(int, item.get("Dimensions", "0").split()))
+        if math.prod(shape) > held:
+            raise damaged(self.path, f"an array claims {math.prod(shape)} values, and has {held}")
+        require_fit(self.path, shape, 8 * math.prod(shape))
 
 
 def _write(path: Path, grid: Element) -> None:
@@ -155,6 +177,7 @@ class _Attributes(Joined):
         self.fields = tuple(Field(name, part.shape) for name, part in zip(steps, parts))
 
     def times(self) -> Array | None:
+        self._document.state_times(self.count)
         return self.numbers
 
     def sites(self) -> list[Sites | None]:
@@ -195,8 +218,10 @@ class _ThroughVtk(GridSeries):
 
         super().__init__(str(path), [f"{path}, time {time:g}" for time in times], load, wanted)
         self.numbers = np.array(times)
+        self._document = document
 
     def times(self) -> Array | None:
+        self._document.state_times(self.count)
         return self.numbers
 
 
@@ -207,6 +232,8 @@ def open_xdmf(path: Path, wanted: Sequence[str]) -> Run:
     names = list(wanted) or [name for name, by_time in steps.items() if len(by_time) == longest]
     if len(names) != 1 and not wanted:
         raise no_such_field(path, None, list(steps))
+    if not wanted and len(steps) > 1:
+        assume_field(names[0], "has the most steps")
     for name in names:
         if name not in steps:
             raise no_such_field(path, name, list(steps))
