@@ -224,5 +224,5 @@ def read(path: Path, kind: str, comm: Comm) -> Iterator[Archive]:
                 if version > _VERSIONS[kind]:
                     raise InputError(f"{path} has format version {version}, from a newer lrbal; upgrade to open it.")
                 yield Archive(file)
-        except (OSError, KeyError) as error:
+        except (OSError, KeyError, RecursionError, json.JSONDecodeError) as error:
             raise InputError(f"{path} is damaged or unreadable ({error}); restore or remove it.") from None
