@@ -8,7 +8,7 @@ import numpy as np
 from lrbal._assumptions import assume
 from lrbal._base import Array, InputError
 from lrbal._io import endings, formats, text
-from lrbal._io.variables import damaged, reading
+from lrbal._io.variables import damaged, reading, require_filled
 from lrbal._io.vtk_files import leaves, main_pieces, one_grid, read_blocks, through_vtk
 from lrbal._model.mesh import Grid, Mesh, Site, pyvista
 
@@ -65,8 +65,11 @@ def _has_the_vertices(grid: Grid, path: Path) -> bool:
 
 def _exodus(path: Path) -> Grid:
     """By itself VTK numbers each block's points as its cells meet them, sorts the blocks, and moves the points."""
-    if formats.kind_of(path) == "netcdf":
-        formats.catalog(path)  # refuses a file that is cut short, for which VTK would read zeros
+    if formats.kind_of(path) not in ("netcdf", "hdf5"):
+        raise damaged(path, "it is not netCDF, as Exodus is")
+    for name, variable in formats.catalog(path).items():  # that refuses a cut file, for which VTK would read zeros
+        if name in ("coord", "coordx") or name.startswith("connect"):
+            require_filled(path, variable)
     with through_vtk(path) as library:
         from vtkmodules.vtkIOExodus import vtkExodusIIReader
 

@@ -12,7 +12,7 @@ from lrbal._io.xml_limits import require_sound_xml
 from lrbal._model.mesh import Grid, pyvista
 
 # Where a legacy file, or a PLY file, says how many points or cells follow.
-_COUNT = re.compile(rb"^(?:POINTS|CELLS \d+|POLYGONS \d+|element \w+) +(\d+)", re.M)
+_COUNT = re.compile(rb"^(?:POINTS|POINT_DATA|CELL_DATA|CELLS \d+|POLYGONS \d+|element \w+) +(\d+)", re.M)
 _HEAD_BYTES = 2**16
 
 

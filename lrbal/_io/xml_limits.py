@@ -1,5 +1,7 @@
 """A look through an XML file before a library reads it. Those follow any nesting, and allocate what is claimed."""
 
+import math
+import re
 from contextlib import suppress
 from pathlib import Path
 from xml.parsers import expat
@@ -8,6 +10,7 @@ from lrbal._base import InputError
 from lrbal._io.variables import DEEPEST, damaged, too_deep
 
 _COUNTS = ("NumberOfPoints", "NumberOfCells", "NumberOfPolys", "NumberOfLines", "NumberOfVerts", "NumberOfTuples")
+_ON_A_GRID = ("Points", "PointData", "CellData")  # their arrays are as large as the extent of their piece
 _BEST_PACKING = 10**4  # values in a byte; no compressor of VTK's reaches it
 _CHUNK = 2**20  # bytes
 
@@ -35,27 +38,31 @@ def _scanned(path: Path) -> list[Path]:
     """The files that it lists."""
     most = _BEST_PACKING * path.stat().st_size
     pieces = []
-    depth = 0
+    opened: list[tuple[str, dict[str, str]]] = []
 
-    def start(_tag: str, attributes: dict[str, str]) -> None:
-        nonlocal depth
-        depth += 1
-        if depth > DEEPEST:
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        if len(opened) > DEEPEST:
             raise too_deep(path)
+        if tag == "DataArray" and len(opened) > 1 and opened[-1][0] in _ON_A_GRID:
+            extent = opened[-2][1].get("Extent", "")
+            if _cells_within(extent) > most:
+                raise damaged(path, f"it is far too short for Extent={extent}")
+        opened.append((tag, attributes))
         for name, value in attributes.items():
             if name in _COUNTS and value.strip().isdigit() and int(value) > most:
                 raise damaged(path, f"it is far too short for {name}={value}")
             if name in ("file", "Source"):
                 pieces.append(path.parent / value)
 
-    def end(_tag: str) -> None:
-        nonlocal depth
-        depth -= 1
-
     parser = expat.ParserCreate()
     parser.StartElementHandler = start
-    parser.EndElementHandler = end
+    parser.EndElementHandler = lambda _: opened.pop()
     with open(path, "rb") as file, suppress(expat.ExpatError):  # VTK's raw data, at the end, are no XML
         while chunk := file.read(_CHUNK):
             parser.Parse(chunk)
     return pieces
+
+
+def _cells_within(extent: str) -> int:
+    ends = list(map(int, re.findall(r"-?\d+", extent)))
+    return math.prod(max(last - first, 1) for first, last in zip(ends[::2], ends[1::2]))

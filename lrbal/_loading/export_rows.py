@@ -99,12 +99,12 @@ def of_ansys(mapping: Path, positions: Path | None, deck: Deck | None, size: int
         if each == _TRANSLATIONS and len(np.unique(heights)) < 2:
             assume(
                 f"Each node in {mapping} is taken to have 3 rows. They get no labels, as the third may be uz or a "
-                "plane beam's angle; give `labels` and `allowed`, or HBMAT's mapping.",
+                "plane beam's angle; give HBMAT's mapping, or `allowed`.",
                 doubtful=True,
             )
             return RowFacts(coords=coords, all_coords=points)
         names = ", ".join(list(_GLOBAL.values())[:each])
-        assume(f"Each node in {mapping} is taken to have the rows {names}; if not, give `labels` and `coords`.")
+        assume(f"Each node in {mapping} is taken to have the rows {names}; if not, give HBMAT's mapping.")
         freedoms = np.column_stack([numbers, np.arange(size) % each + 1])
     directions = freedoms[:, 1]
     named = _named(list(map(str, numbers.tolist())), directions, directions > 0, _taken(is_turned, nodes, False))
@@ -196,7 +196,7 @@ def _solver_numbers(deck: Deck, printed: Path | None, wanted: Array) -> Array | 
 def _assume_order(deck: Deck) -> None:
     assume(
         f"Abaqus is taken to number the instances' nodes in the order of {deck.path}; the job's .dat file beside it, "
-        "or `coords` and `labels`, overrule that."
+        "or `coords`, overrule that."
     )
 
 
@@ -217,7 +217,8 @@ def _on_deck(deck: Deck, nodes: Array, freedoms: Array, is_place: Array) -> RowF
     is_added = (nodes == _NONE) & deck.is_whole
     if is_added.any():
         assume(
-            f"Rows at nodes that {deck.path} lacks are taken for the solver's own, and are places only by `allowed`."
+            f"Rows at nodes that {deck.path} lacks are taken for the solver's own, so only `allowed` opens them.",
+            doubtful=not deck.directions.any() and not deck.unknown,
         )
     coords = _taken(deck.coords, nodes, np.nan)
     if np.isnan(coords[is_place & ~is_added]).any():

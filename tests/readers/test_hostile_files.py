@@ -123,6 +123,7 @@ def test_nested_xml_and_json(name, tmp_path):
     [
         ("a.vtm", '<VTKFile type="vtkMultiBlockDataSet"><DataSet index="0" file="a.vtm"/></VTKFile>'),
         ("a.vtu", '<VTKFile type="UnstructuredGrid"><Piece NumberOfPoints="200000000"/></VTKFile>'),
+        ("a.vti", '<VTKFile><Piece Extent="0 200000000 0 0 0 0"><PointData><DataArray/></PointData></Piece></VTKFile>'),
         ("a.vtk", "# vtk DataFile Version 2.0\n\nASCII\nDATASET POLYDATA\nPOINTS 200000000 float\n0 0 0\n"),
         (
             "a.xdmf",

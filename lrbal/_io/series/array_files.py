@@ -149,6 +149,8 @@ class SlicedFile(_File):
             with hdf5.opened(axes.path, variable.dataset) as dataset:
                 self.in_blocks = dataset.compression is None
                 hdf5.require_written(dataset)
+            if timed:
+                require_filled(axes.path, variable)
         if axes.time_axis is None:
             self._assume_first_axis()
 
