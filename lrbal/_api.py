@@ -9,17 +9,20 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from lrbal import _pipeline
+from lrbal._assumptions import noting
 from lrbal._balancing.balancing import Balancing
 from lrbal._balancing.state_space import StateSpace
 from lrbal._base import Array, FilePath, InputError, require_count, require_positive
 from lrbal._facade import record_of, show
+from lrbal._io.masks import Indices, as_indices
 from lrbal._loading.controllers import as_controller
 from lrbal._model.lqg_weights import LQG
 from lrbal._pair import Pair
 from lrbal._parallel.comm import Comm
 from lrbal._progress import showing_progress
-from lrbal._selection.constraints import Constraints, Indices, as_indices
+from lrbal._selection.constraints import Constraints
 from lrbal._selection.placement import Placement
+from lrbal._selection.places import Placed
 from lrbal._selection.request import MOST_SENSORS, Request
 from lrbal._settings import MAX_STEPS, Backend, Band, Method, Order, Settings
 from lrbal._snapshots.samples import Samples, decompose_samples
@@ -79,10 +82,10 @@ def balance(
     >>> balancing.hsv.round(3), balancing.direct.shape
     (array([0.731, 0.019]), (2, 1))
     """
-    with _working_on(source):
+    with _working_on(source, rank) as noted:
         settings = Settings(method, backend, memory, max_steps, assume_stable, checkpoint, step, horizon, output_modes)
         settings = replace(settings, band=Band.checked(band))
-        return show(Balancing, source_for(source).reduce(Order(rank, tol), settings).detached())
+        return show(Balancing, source_for(source).reduce(Order(rank, tol), settings).detached().assuming(noted))
 
 
 def place(
@@ -145,7 +148,7 @@ def place(
     >>> lrbal.place(rod, noise=0.1, target_error=0.6).sensor_error.round(2)
     array([0.72, 0.56])
     """
-    with _working_on(source):
+    with _working_on(source, rank) as noted:
         settings = Settings(method, backend, memory, max_steps, assume_stable, checkpoint, step, horizon, output_modes)
         settings = replace(settings, band=Band.checked(band))
         is_capped = sensors is not None
@@ -174,7 +177,7 @@ def place(
             sample_time=sample_time,
             only_pivots=pivots,
         )
-        return show(Placement, _pipeline.place(source_for(source), request, rank, settings))
+        return _shown(_pipeline.place(source_for(source), request, rank, settings), noted)
 
 
 def evaluate(
@@ -220,7 +223,7 @@ def evaluate(
     >>> at_the_end.sensor_error.round(2), in_the_middle.sensor_error.round(2)
     (array([0.88]), array([0.69]))
     """
-    with _working_on(source):
+    with _working_on(source, rank) as noted:
         settings = Settings(method, backend, memory, max_steps, assume_stable, checkpoint, step, horizon, output_modes)
         settings = replace(settings, band=Band.checked(band))
         given = Pair(as_indices("sensors", sensors, _ANY_INDEX), as_indices("actuators", actuators, _ANY_INDEX))
@@ -233,7 +236,7 @@ def evaluate(
         request = Request(
             counts, candidates, rules, given=given, noise=noise, lqg=lqg, sample_time=sample_time, controller=judged
         )
-        return show(Placement, _pipeline.place(source_for(source), request, rank, settings))
+        return _shown(_pipeline.place(source_for(source), request, rank, settings), noted)
 
 
 def project(
@@ -279,10 +282,19 @@ def project(
 
 
 @contextmanager
-def _working_on(source: Source) -> Iterator[None]:
-    comm = _comm(source)
-    with comm.together(), showing_progress(comm.rank == 0):
-        yield
+def _working_on(source: Source, rank: int | None = None) -> Iterator[list[str]]:
+    """Gives the list of what is assumed of the source."""
+    comm, record = _comm(source), record_of(source)  # type: ignore[misc]
+    with comm.together(), showing_progress(comm.rank == 0), noting(record.assumptions) as noted:
+        if rank is not None and require_count("rank", rank) > (size := record.states.size):
+            raise InputError(
+                f"rank {rank} is above the numerical rank, as there are only {size} states; use `rank={size}` or less."
+            )
+        yield noted
+
+
+def _shown(placed: Placed, noted: list[str]) -> Placement:
+    return show(Placement, replace(placed, plant=placed.plant.assuming(noted)))
 
 
 def _weights(closed_loop: bool | LQG) -> LQG | None:

@@ -11,10 +11,11 @@ _LISTENERS: ContextVar[tuple[list[str], ...]] = ContextVar("assumptions", defaul
 
 def assume(sentence: str, doubtful: bool = False) -> None:
     """Say what was inferred, and how to overrule it. A `doubtful` guess is a warning too. Rank 0's are kept."""
-    for noted in _LISTENERS.get():
-        if sentence not in noted:
-            noted.append(sentence)
-    if doubtful:
+    listeners = _LISTENERS.get()
+    unaware = [noted for noted in listeners if sentence not in noted]
+    for noted in unaware:
+        noted.append(sentence)
+    if doubtful and len(unaware) == len(listeners):
         warn(sentence)
 
 

@@ -1,19 +1,24 @@
 """The system E x' = A x + B u, y = C x + D u, as users give it."""
 
 import numbers
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from lrbal._assumptions import noting
 from lrbal._backends import convert
 from lrbal._backends.operators import Diagonal, Operator, Sparse
 from lrbal._backends.pencil import ShiftedSolve
 from lrbal._base import Array, FilePath, InputError, Matrix, MpiComm, as_numbers, require_positive
 from lrbal._facade import Facade, show
+from lrbal._io.in_file import in_file
+from lrbal._io.masks import Indices, as_mask
 from lrbal._io.series.opening import open_mesh
 from lrbal._model.geometry import Geometry
 from lrbal._model.record import Model
+from lrbal._model.triangles import mirrored_halves
 from lrbal._parallel.comm import as_comm
 from lrbal._parallel.layout import Layout
 from lrbal._structures.second_order import second_order_model
@@ -38,6 +43,8 @@ class System(Facade[Model]):
     preconditioner: an approximate `solve`, or a sparse matrix that approximates A, for GMRES.
     labels: (n,), a name for each state.
     mesh: a file with a point or a cell for each state. It gives `coords` and `weights` unless those are given.
+    boundary: the states that a Dirichlet condition holds, as indices or an (n,) mask, or False for none. By default
+        they are told from their rows. They are zero, unless an input sets them.
 
     >>> import numpy as np, scipy.sparse as sp, lrbal
     >>> A = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(100, 100))
@@ -61,21 +68,23 @@ class System(Facade[Model]):
         preconditioner: "Matrix | ShiftedSolve | None" = None,
         labels: ArrayLike | None = None,
         mesh: FilePath | None = None,
+        boundary: "Indices | bool | None" = None,
     ) -> None:
         from_petsc = convert.is_petsc(A)
         ranks = as_comm(A.getComm() if comm is None and from_petsc else comm)  # type: ignore[union-attr]
-        with ranks.together():
+        with ranks.together(), noting() as noted:
             states = convert.state_layout(A, ranks)
             dynamics = convert.square("A", A, states)
             mass = Diagonal(states) if E is None else convert.square("E", E, states)
+            whole = mirrored_halves({"A": dynamics, "E": mass}) if dt is None else {}
             inputs = None if B is None else convert.port("B", B, states, transposed=False)
             outputs = None if C is None else convert.port("C", C, states, transposed=True)
             if solve is not None and not callable(solve):
                 raise InputError("solve must be a function solve(shift, X, adjoint).")
             names = None if labels is None else states.take(np.asarray(labels, str).ravel(), "labels")
             model = Model(
-                A=dynamics,
-                E=mass,
+                A=whole.get("A", dynamics),
+                E=whole.get("E", mass),
                 B=inputs,
                 C_adjoint=outputs,
                 D=None if D is None else _feedthrough(D, inputs, outputs, states),
@@ -86,8 +95,9 @@ class System(Facade[Model]):
                 from_petsc=from_petsc,
             )
             if mesh is not None:
-                model = model.meshed(mesh, open_mesh, with_weights=True)
-            super().__init__(model.amended(weights=weights, coords=coords))
+                model = model.meshed(mesh, open_mesh, with_weights=weights is None)
+            model = with_boundary(model.amended(weights=weights, coords=coords), boundary)
+        super().__init__(replace(model, assumptions=tuple(noted)))
 
     @classmethod
     def second_order(
@@ -105,13 +115,14 @@ class System(Facade[Model]):
         coords: ArrayLike | None = None,
         labels: ArrayLike | None = None,
         comm: MpiComm | None = None,
+        boundary: "Indices | bool | None" = None,
     ) -> "System":
         """The structure M q'' + D q' + K q = B u, y = C q, as a system in the 2n states (q, q').
 
         Among the states, a displacement at degree of freedom j has the index j. A force, a velocity or an acceleration
         there has the index n + j. Collective.
 
-        M, K, D: (n, n), the mass, the stiffness and the damping.
+        M, K, D: (n, n), the mass, the stiffness and the damping. One triangle of a symmetric matrix is enough.
         B, C: (n, m) and (p, n). Without B there is a force, and without C a sensor, at each degree of freedom.
         damping_ratio: the same for every mode, in place of D.
         rayleigh: (α, β), for D = α M + β K.
@@ -119,6 +130,7 @@ class System(Facade[Model]):
         rotations: an (n,) mask of the degrees of freedom that are candidates only if a constraint allows them.
         coords, labels: one for each degree of freedom. Coordinates may also have a row for each node.
         comm: as for `System`.
+        boundary: the degrees of freedom that are fixed, as indices or an (n,) mask, or False for none.
 
         >>> import numpy as np, lrbal
         >>> K = 2 * np.eye(5) - np.eye(5, k=1) - np.eye(5, k=-1)
@@ -126,12 +138,13 @@ class System(Facade[Model]):
         <Placement: sensors [2], actuators [7]>
         """
         ranks = as_comm(K.getComm() if comm is None and convert.is_petsc(K) else comm)  # type: ignore[union-attr]
-        with ranks.together():
+        with ranks.together(), noting() as noted:
             matrices = {"M": M, "K": K, "D": D, "B": B, "C": C}
             model = second_order_model(matrices, damping_ratio, rayleigh, measure, rotations, ranks)
             if labels is not None and not model.takes_labels(np.size(labels)):
                 raise InputError(f"labels has {np.size(labels)} entries; give one for each degree of freedom.")
-            return show(cls, model.amended(coords=coords, labels=labels))
+            amended = with_boundary(model.amended(coords=coords, labels=labels), boundary)
+        return show(cls, replace(amended, assumptions=tuple(noted)))
 
     @property
     def n(self) -> int:
@@ -200,6 +213,20 @@ class System(Facade[Model]):
     def __repr__(self) -> str:
         inputs, outputs = ("all" if port is None else port.columns.size for port in self._record.drivers)
         return f"<System: {self.n} states, {inputs} inputs, {outputs} outputs>"
+
+
+def with_boundary(model: Model, boundary: "Indices | bool | FilePath | None") -> Model:
+    """Collective."""
+    if boundary is None:
+        return model
+    if boundary is True:
+        raise InputError("boundary is True; give the indices or a mask of its states, or False for none.")
+    given = () if boundary is False else in_file(boundary, "indices", "boundary", "mask")
+    per = "state" if model.freedoms is model.states else "freedom"
+    mask = as_mask("boundary", given, model.freedoms, per)
+    if model.comm.all(mask.all()):
+        raise InputError(f"boundary has every {per}, so nothing is left to balance; name only those that are held.")
+    return replace(model, boundary=mask)
 
 
 def _feedthrough(value: Matrix, B: Operator | None, C_adjoint: Operator | None, states: Layout) -> Array | None:

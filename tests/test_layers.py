@@ -5,9 +5,9 @@ import re
 
 from support import ROOT
 
-LAYERS = """_base _assumptions _tuning _progress _pair _facade _parallel _settings _backends _storage _model _structures _io _system
-_gramians _balancing _snapshots _selection _methods _sources _control _pipeline models _results _loading _api __init__
-_cli __main__"""
+LAYERS = """_base _assumptions _tuning _progress _pair _facade _parallel _settings _backends _storage _model
+_structures _io _system _gramians _balancing _snapshots _selection _methods _sources _control _pipeline models _results
+_loading _api __init__ _cli __main__"""
 
 
 def test_imports_point_down_the_layers():

@@ -34,8 +34,8 @@ class Factor:
     nbytes: int = 0  # over all ranks
     exact: bool = True
     close: Callable[[], None] = lambda: None
-    # For a Hermitian matrix: 1 or −1 if the pivots show it to be definite, and else 0.
-    sign: Callable[[], int] = lambda: 0
+    # For a Hermitian matrix: 1 or −1 if the pivots show it to be definite, 0 if they show that it is not, or None.
+    sign: Callable[[], int | None] = lambda: None
     fill: float = 0.0  # entries in a row of the factors
     to_tolerance: Callable[[float], Solve] | None = None  # cheaper solves, to about a relative residual
 

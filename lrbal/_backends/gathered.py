@@ -33,8 +33,8 @@ class Gathered(Solver):
             solved = comm.on_root(lambda: held and held.raw_solve(whole, adjoint))
             return np.asfortranarray(layout.scatter(solved))
 
-        def sign() -> int:
-            return comm.broadcast(held.sign() if held else 0)
+        def sign() -> int | None:
+            return comm.broadcast(held.sign() if held else None)
 
         def close() -> None:
             if held:

@@ -32,8 +32,8 @@ class Iterated:
         self._direct: Factor | None = None
 
     def factor(self, nbytes: int, hermitian: bool) -> Factor:
-        def sign() -> int:
-            return definite_sign(self._M) if hermitian else 0
+        def sign() -> int | None:
+            return definite_sign(self._M) if hermitian else None
 
         def to_tolerance(tolerance: float) -> Solve:
             return lambda X, adjoint: self._solve(X, adjoint and not hermitian, max(tolerance, KRYLOV_TOLERANCE))
@@ -122,8 +122,8 @@ class Iterated:
         return k, estimate
 
 
-def definite_sign(M: Sparse) -> int:
-    """1 or −1 if a Hermitian matrix is definite, and 0 if it is not, or that cannot be shown.
+def definite_sign(M: Sparse) -> int | None:
+    """1 or −1 if a Hermitian matrix is definite, 0 if it is not, and None if neither can be shown.
 
     While conjugate gradients meet only positive curvature, they shrink no part of the residual that lies along a
     negative eigenvalue. So noise that has become tiny shows that there is none.
@@ -145,4 +145,4 @@ def definite_sign(M: Sparse) -> int:
         if square < _SIGN_RESIDUAL**2:
             return sign
         direction = residual + square / before * direction
-    return 0
+    return None

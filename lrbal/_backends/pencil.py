@@ -218,7 +218,7 @@ class Pencil:
         def to_tolerance(tolerance: float) -> Solve:
             return lambda X, adjoint: self._open[key].within(tolerance).raw_solve(X, adjoint)
 
-        def sign() -> int:
+        def sign() -> int | None:
             return self._open[key].sign()
 
         return replace(factor, raw_solve=solve, close=close, sign=sign, to_tolerance=to_tolerance)

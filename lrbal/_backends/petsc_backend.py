@@ -178,10 +178,10 @@ class _Mumps:
         if code < 0:
             raise ConvergenceError(f"MUMPS failed with INFOG(1) = {code}; its manual lists the causes.")
 
-    def sign(self) -> int:
+    def sign(self) -> int | None:
         counted = self.symmetric and not COMPLEX_BUILD  # complex MUMPS always reports none
         negative_pivots = self.F.getMumpsInfog(12)
-        return {0: 1, self.space.sizes[1]: -1}.get(negative_pivots, 0) if counted else 0
+        return {0: 1, self.space.sizes[1]: -1}.get(negative_pivots, 0) if counted else None
 
     def nbytes(self) -> int:
         return 10**6 * max(self.F.getMumpsInfog(19), 1)

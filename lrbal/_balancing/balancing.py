@@ -1,5 +1,6 @@
 """What `lrbal.balance` returns."""
 
+from lrbal._balancing.fed_through import IMPROPER
 from lrbal._balancing.reduced_plant import Port, ReducedPlant
 from lrbal._balancing.state_space import StateSpace
 from lrbal._base import Array, InputError, MpiComm
@@ -53,6 +54,11 @@ class Balancing(Facade[ReducedPlant]):
         return self._record.origin.backend
 
     @property
+    def assumptions(self) -> list[str]:
+        """A sentence for each thing that was inferred and that shapes the result, with how to overrule it."""
+        return list(self._record.assumptions)
+
+    @property
     def direct(self) -> Array:
         """This rank's rows of the direct modes Ψ, with a column for each mode."""
         return self._record.sides.direct.modes
@@ -87,6 +93,8 @@ class Balancing(Facade[ReducedPlant]):
         model = self._record.model
         if model is None:
             raise InputError("samples have no dynamics, and so no reduced model; give impulse responses for that.")
+        if model.rate is not None:
+            raise InputError(IMPROPER)
         return model.state_space(model.ports.map(Port.gathered))
 
     def __repr__(self) -> str:

@@ -9,15 +9,53 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
+from lrbal._assumptions import assume
 from lrbal._balancing.candidates import CandidateSet, Catalogue
-from lrbal._base import Array
+from lrbal._base import Array, InputError
 from lrbal._gramians.dense.band import band_root, band_root_with_inputs
 from lrbal._gramians.dense.full_factors import state_space
 from lrbal._gramians.dense.lyapunov import real_root
+from lrbal._model.algebraic import Feedthrough
 from lrbal._model.opened import Opened
 from lrbal._pair import SIDES
 from lrbal._parallel import tall
 from lrbal._settings import Band
+
+IMPROPER = (
+    "an output depends on the derivative of an input (B enters the constraint and C reads its multiplier), so no "
+    "state-space model matches. Remove one of the two, or filter the input."
+)
+_LARGEST_D = 5e7  # entries, on every rank
+
+
+def at_once(system: Opened, band: Band | None) -> Feedthrough | None:
+    """For the reduced model. Pressures follow the rate of blowing, which changes neither the modes nor the places."""
+    fed, comm = system.feedthrough(), system.model.comm
+    if fed is None:
+        return _to_every_state(system)
+    if fed.rate is None:
+        return fed
+    if band or system.model.dt or not comm.any(system.condensation.set_by_inputs.any()):
+        raise InputError(IMPROPER)
+    assume(
+        "Some outputs also follow the inputs' rates of change at once. The HSVs and the places are for the rest of the "
+        "response, and there is no reduced model. To have one, give the inputs a lag of their own."
+    )
+    return fed
+
+
+def _to_every_state(system: Opened) -> Feedthrough | None:
+    """Without C the outputs are the states, some of which take a wall's value at once."""
+    condensation, B = system.condensation, system.condensation.readers.adjoint
+    states = condensation.original.states
+    if B is None or not states.comm.any(condensation.set_by_inputs.any()):
+        return None
+    if states.size * B.columns.size > _LARGEST_D:
+        assume("The reduced model lacks the part of the state that follows the inputs at once. Give C to have it.")
+        return None
+    if states.comm.any(condensation.multipliers.any()):
+        assume("The reduced model's pressures lack the part that follows the inputs' rates. Give C to leave them out.")
+    return Feedthrough(states.gather(condensation.lift(system.instant(B.dense(), False)[0], False)))
 
 
 @dataclass(frozen=True)
@@ -45,8 +83,8 @@ class Driven:
     def output_gram(self) -> Array:
         system, model = self.system, self.system.model
         if model.C_adjoint is None:
-            at_once = system.instant(self.B, False)[0] @ self.inputs if system.dynamics.algebraic.index else 0
-            return system.ports.forcings.adjoint.projected(self.states + at_once, model.comm)
+            fed = system.instant(self.B, False)[0] @ self.inputs if system.dynamics.algebraic.index else 0
+            return system.ports.forcings.adjoint.projected(self.states + fed, model.comm)
         instant = model.velocities or system.instant_part(model.C_adjoint, False)
         outputs = self.read_by(CandidateSet(model.C_adjoint, Catalogue(model.C_adjoint.columns), instant), True)
         return tall.inner(outputs, outputs, model.comm)

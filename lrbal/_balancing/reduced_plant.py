@@ -61,6 +61,7 @@ class SmallModel:
     ports: Pair[Port]
     D: Array | None
     dt: float | None
+    rate: Array | None = None  # if the outputs also gain rate·u', for which a state-space model has no place
 
     def state_space(self, ports: Pair[Array]) -> StateSpace:
         """Given the whole of its C and B*."""
@@ -119,6 +120,7 @@ class Origin:
     outline: Array | None = None  # as in `Geometry`
     stored_in: Path | None = None  # the file that it was read from
     vibrates: bool = False  # whether it is a structure, of which two modes make one vibration
+    assumptions: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +152,10 @@ class ReducedPlant:
         return self.origin.history
 
     @property
+    def assumptions(self) -> tuple[str, ...]:
+        return self.origin.assumptions
+
+    @property
     def mean(self) -> Array | None:
         return None if self.covariance is None else self.covariance.mean
 
@@ -164,6 +170,10 @@ class ReducedPlant:
 
     def readings(self, among: str) -> Pair[Readings]:
         return self.sides.map(lambda side: side.readings[among])
+
+    def assuming(self, sentences: Sequence[str]) -> "ReducedPlant":
+        """With rank 0's. Collective."""
+        return replace(self, origin=replace(self.origin, assumptions=self.states.comm.broadcast(tuple(sentences))))
 
     def detached(self) -> "ReducedPlant":
         """Without the way back to the source, which a result must not hold on to."""

@@ -10,6 +10,7 @@ from lrbal._balancing.candidates import CandidateSet, Readings
 from lrbal._balancing.reduced_plant import Covariance, Origin, Output, Port, ReducedPlant, Side, SmallModel
 from lrbal._base import Array
 from lrbal._gramians.factors import Gramians, Solution
+from lrbal._model.as_given import require_faithful
 from lrbal._model.dynamics import Dynamics
 from lrbal._model.forcing import Forcing
 from lrbal._model.opened import Opened
@@ -85,6 +86,8 @@ def reduced_plant(system: Opened, solution: Solution, order: Order, method: str,
     unstable, condensation = len(dynamics.unstable), system.condensation
     count = order.kept(gramians.hsv, unstable, gramians.complete)
     modes, scales = balanced_modes(dynamics, system.ports.forcings, gramians, count)
+    require_faithful(condensation, modes, system.ports.forcings)
+    D, rate = fed_through.at_once(system, band) or (None, None)
     output = None if unstable else _output(system, gramians)
     in_band = fed_through.in_band(system, band) if output and band else None
     in_one_step = fed_through.in_one_step(system) if output and not band else None
@@ -119,7 +122,7 @@ def reduced_plant(system: Opened, solution: Solution, order: Order, method: str,
         error_bound=float(2 * gramians.hsv[count:].sum()) if gramians.complete else None,
         scales=scales,
         sides=sides,
-        model=SmallModel(A, ports, system.feedthrough(), system.model.dt),
+        model=SmallModel(A, ports, D, system.model.dt, rate),
         covariance=Covariance(output),
         origin=Origin(method, dynamics.pencil.backend, gramians.history, geometry.on_mesh, geometry.outline),
     )

@@ -118,6 +118,7 @@ def _add_system(sub: argparse.ArgumentParser, matrices: bool) -> None:
     add = sub.add_argument_group("system").add_argument
     if matrices:
         add("--names", type=_pairs, metavar="A=K,…", help="which variable of the file plays which role")
+        add("--boundary", metavar="FILE|none", help="the states that a Dirichlet condition holds, in place of a guess")
         add("--shift", type=float, metavar="ALPHA", help="use A - ALPHA·E")
         add("--damping-ratio", type=float, metavar="Z", help="for M and K: the same ratio for every mode")
         add("--rayleigh", type=_numbers, metavar="ALPHA,BETA", help="for M and K: D = ALPHA·M + BETA·K")

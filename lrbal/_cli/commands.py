@@ -9,6 +9,7 @@ from typing import Any
 
 import lrbal
 from lrbal import _methods
+from lrbal._assumptions import noting
 from lrbal._base import InputError
 from lrbal._cli.arguments import RULES
 from lrbal._cli.wording import with_flags
@@ -80,7 +81,7 @@ def info(args: Namespace, comm: Comm) -> Facts:
     settings = replace(Settings(**_options(args)), band=Band.checked(args.band))
     model = record_of(source)
     matrices = system_source(model)
-    with _methods.opened(matrices.condensed(), settings) as system:
+    with noting(model.assumptions) as noted, _methods.opened(matrices.condensed(), settings) as system:
         dynamics, condensation, choice = system.dynamics, system.condensation, system.dynamics.pencil.choice
         method = matrices.method(system, settings)
         inputs, outputs = model.drivers.map(lambda port: None if port is None else port.columns.size)
@@ -93,6 +94,7 @@ def info(args: Namespace, comm: Comm) -> Facts:
             "hermitian": dynamics.pencil.hermitian,
             "index": dynamics.algebraic.index,
             "boundaries": int(comm.sum(condensation.boundary.sum())),
+            "set_by_inputs": int(comm.sum(condensation.set_by_inputs.sum())),
             "multipliers": int(comm.sum(condensation.multipliers.sum())),
             "pressure": None if condensation.level is None else f"level {condensation.level.kind}",
             "freedoms": model.freedoms.size if model.freedoms.size < source.n else None,
@@ -106,6 +108,7 @@ def info(args: Namespace, comm: Comm) -> Facts:
             "expected_memory": _methods.expected_memory(dynamics, method),
             "advice": choice and choice.advice and with_flags(choice.advice),
             "ranks": comm.size,
+            "assumptions": noted,
         }
 
 
@@ -121,6 +124,7 @@ def _on_data(data: Responses, counts: Facts, method: str) -> Facts:
         "complex": data.dtype.kind == "c",
         "method": method,
         "ranks": data.states.comm.size,
+        "assumptions": data.assumptions,
     }
 
 
@@ -159,9 +163,10 @@ def _source(args: Namespace, comm: Comm) -> lrbal.System | lrbal.Balancing | lrb
     if not args.direct and (args.adjoint or args.times or args.base or args.response):
         raise InputError("--adjoint, --times, --base and --response belong to snapshots; give those with --direct.")
     if args.source is None:
-        if args.shift or args.names or args.damping_ratio or args.rayleigh or args.measure:
+        if args.shift or args.names or args.boundary or args.damping_ratio or args.rayleigh or args.measure:
             raise InputError(
-                "--shift, --names and a structure's options act on matrices, not on snapshots; leave them out."
+                "--shift, --names, --boundary and a structure's options act on matrices, not on snapshots; "
+                "leave them out."
             )
         if args.direct:
             return _snapshots(args)
@@ -174,7 +179,8 @@ def _source(args: Namespace, comm: Comm) -> lrbal.System | lrbal.Balancing | lrb
     built_in = name in _MODELS and not comm.decide(Path(args.source).is_file)
     given = _model(name, keys) if built_in else args.source
     keywords = ("names", "dt", "weights", "coords", "damping_ratio", "rayleigh", "measure", "mesh")
-    source = lrbal.load(given, **{name: getattr(args, name) for name in keywords})
+    boundary = False if str(args.boundary).lower() == "none" and args.boundary else args.boundary
+    source = lrbal.load(given, boundary=boundary, **{name: getattr(args, name) for name in keywords})
     if not args.shift:
         return source
     if isinstance(source, lrbal.Balancing):

@@ -87,6 +87,8 @@ def _run(argv: list[str], comm: Comm) -> None:
             facts = command(args, comm)
     finally:
         log.removeHandler(progress)
+    if "assumptions" in facts:
+        facts["assumptions"] = [with_flags(sentence) for sentence in facts["assumptions"]]
     output = json.dumps(facts) if args.json else report.text(args.command, facts)
     print(output, flush=True)
 

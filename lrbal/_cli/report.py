@@ -1,6 +1,8 @@
 """Facts as text for people."""
 
 import math
+import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 from lrbal._base import gigabytes
@@ -9,6 +11,7 @@ Facts = dict[str, Any]
 
 _MOST_HSVS = 12  # that are printed, to keep the line short; --json has them all
 _WHOLE_PERCENTS = 0.03
+_WIDTH = 120  # of a line
 
 
 def text(command: str, facts: Facts) -> str:
@@ -19,8 +22,23 @@ def text(command: str, facts: Facts) -> str:
     elif "hsv" in facts:
         lines = _result(facts)
     else:
-        lines = _system(facts)
-    return "\n".join(lines)
+        lines = _system({key: value for key, value in facts.items() if key != "assumptions"})
+    return "\n".join([*lines, *_assumptions(facts.get("assumptions", ()))])
+
+
+def _assumptions(sentences: Sequence[str]) -> list[str]:
+    items = [
+        textwrap.fill(
+            sentence,
+            _WIDTH,
+            initial_indent="- ",
+            subsequent_indent="  ",
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+        for sentence in sentences
+    ]
+    return ["", "Assumed:", *items] if items else []
 
 
 def _result(facts: Facts) -> list[str]:

@@ -7,8 +7,7 @@ from functools import cache
 from lrbal._cli import arguments
 
 # What is not a keyword in Python, or is another one.
-_FLAGS = {"System.shifted": "--shift", "LQG": "--lqg", "Samples": "--samples", "folder": "--out"}
-_FLAGS |= {"allowed": "--allow"}
+_FLAGS = {"System.shifted": "--shift", "LQG": "--lqg", "Samples": "--samples", "folder": "--out", "allowed": "--allow"}
 _ARGUMENT = re.compile(r"`([\w.]+)(?:=([^`]*)|\(([^`]*)\))?`")
 
 
@@ -20,6 +19,8 @@ def with_flags(message: str) -> str:
         flag = _FLAGS.get(name, f"--{name.replace('_', '-')}")
         if flag not in _known_flags():
             return found[0]
+        if value == "False":
+            return f"{flag} none"
         if value in (None, "True"):
             return flag
         return f"{flag} " + re.sub(r"[][(){}']", "", value.replace("': '", "=").replace(", ", ","))

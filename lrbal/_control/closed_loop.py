@@ -41,7 +41,7 @@ def closed_loop(source: Source, request: Request, order: Order, settings: Settin
     """The model stays open, since the verdict needs it."""
     if settings.band:
         raise InputError("LQG control weighs all frequencies; leave out `band` or `closed_loop`.")
-    condensation, checkpoint = source.for_feedback(request.places_at_first, settings)
+    condensation, checkpoint = source.for_feedback(request, settings)
     request.period(condensation.original.dt)  # which refuses before the work
     if request.controller is not None and all(rules.groups is None for rules in request.rules):
         _require_fit(request.controller, request.counts, condensation.original)

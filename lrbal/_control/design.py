@@ -14,7 +14,8 @@ from lrbal._control.small_plant import Plant
 from lrbal._control.wiring import with_all_candidates
 from lrbal._facade import record_of
 from lrbal._methods import balance_model
-from lrbal._model.condensation import Condensation
+from lrbal._model.as_given import require_faithful
+from lrbal._model.condensation import Unchanged
 from lrbal._pair import SIDES, Pair, each_side
 from lrbal._parallel import tall
 from lrbal._parallel.comm import Comm
@@ -56,6 +57,7 @@ def settled_design(problem: Problem, order: Order) -> Settled:
             f"the pivots and the HSVs have not settled with {SIZES[-1]} plant modes, so they are rough. H2 and the "
             "stability are checked all the same. More sensor noise V makes fine scales matter less."
         )
+    require_faithful(problem.system.condensation, reduction.modes, problem.forcings)
     return Settled(reduction, rows, shrunk, _lifted(problem, reduction, rows, fine))
 
 
@@ -102,10 +104,10 @@ class _AllCandidates:
             lambda side: gram(side, problem.candidates[side].shares / problem.prices[side][:, None])
         )
         self._coupling = np.zeros(each_side(plant.width))  # C* V⁻¹ D R⁻¹ B*
-        if (D := problem.feedthrough()) is not None:
+        if (fed := problem.feedthrough) is not None:
             priced = each_side(lambda side: rows[side] / np.sqrt(problem.prices[side])[:, None])
             C, B_adjoint = each_side(lambda side: problem.candidates[side].reader.columns.gather(priced[side]))
-            self._coupling = h(C) @ D @ B_adjoint
+            self._coupling = h(C) @ fed.D @ B_adjoint
 
     def basis(self, size: int, order: Order) -> _Pivoted:
         return self._comm.decide(lambda: self._basis(size, order))
@@ -149,7 +151,7 @@ def _of_the_plant(plant: Plant, order: Order) -> _Pivoted:
 def _balanced(A: Array, ports: Pair[Array], dt: float | None, order: Order) -> ReducedPlant:
     """For the columns of B and of C*, on one rank."""
     system = System(A, ports.direct, h(ports.adjoint), dt=dt, comm=Comm())
-    return balance_model(Condensation(record_of(system)), order, Settings("dense"))
+    return balance_model(Unchanged(record_of(system)), order, Settings("dense"))
 
 
 def _agree(problem: Problem, rows: Pair[Array], fine: _Pivoted, coarse: _Pivoted) -> bool:

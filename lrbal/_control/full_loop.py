@@ -19,7 +19,7 @@ from lrbal._base import Array, ConvergenceError, InputError, log, warn
 from lrbal._control import whole_state
 from lrbal._control.problem import Problem
 from lrbal._control.riccati import h
-from lrbal._control.small_loop import closed, growth_rates, peak_gain, with_feedthrough
+from lrbal._control.small_loop import around_rates, closed, growth_rates, peak_gain, with_feedthrough
 from lrbal._control.small_plant import held
 from lrbal._control.wiring import Wired
 from lrbal._gramians.adi.stability import examine
@@ -54,7 +54,7 @@ def margins(problem: Problem, columns: Pair[Array], wired: Wired, small: StateSp
     if not problem.placed.direct:  # the gain is a sensor, whose readings are the inputs
         columns, C, D = whole_state.with_gain(problem, columns, K), small.D, np.zeros((len(K.D),) * 2)
         K = StateSpace(K.A, K.B[:, : len(D)], K.C, np.eye(len(D)), K.dt)
-    loop = _Loop(K, D, plant.period, problem.placed.direct)
+    loop = _Loop(K, D, wired.rate, plant.period, problem.placed.direct)
     model = StateSpace(plant.A, h(B_adjoint), C, D, plant.dt)
     if problem.dense:
         return comm.decide(lambda: loop.margins(model))
@@ -86,6 +86,7 @@ class _Loop:
 
     K: StateSpace
     D: Array
+    rate: Array | None
     period: float | None
     has_sensors: bool
 
@@ -93,7 +94,12 @@ class _Loop:
         if self.period:
             step, integral, _ = held(model.A, np.zeros_like(model.A), self.period)
             model = replace(model, A=step, B=integral @ model.B, dt=self.period)
-        return closed(with_feedthrough(model, self.D, bool(self.period)), self.K)
+        model = with_feedthrough(model, self.D, bool(self.period))
+        if self.rate is None:
+            return closed(model, self.K)
+        readings, inputs = closed(model, around_rates(self.K, self.rate))
+        added = self.rate @ inputs.C  # u' is the rate of C x
+        return Pair(replace(readings, C=readings.C + added @ inputs.A, D=readings.D + added @ inputs.B), inputs)
 
     def growth(self, model: StateSpace, ignores_hidden: bool = False) -> float:
         """With `ignores_hidden`, a mode that does not decay is left out if the loop does not touch it."""

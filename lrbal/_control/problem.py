@@ -3,12 +3,11 @@
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrbal._backends import convert
 from lrbal._backends.operators import Dense, Operator
 from lrbal._balancing import candidates
 from lrbal._balancing.candidates import CandidateSet
@@ -18,9 +17,11 @@ from lrbal._control.plant_modes import Modes
 from lrbal._control.small_plant import Plant
 from lrbal._control.subspace import Subspace, Whole, find_subspace
 from lrbal._gramians.task import Task
-from lrbal._io.in_file import InFile, whole_or_number
+from lrbal._io.in_file import whole_or_number
+from lrbal._model.algebraic import Feedthrough
 from lrbal._model.dynamics import Dynamics
 from lrbal._model.forcing import Forcing, approximate_root
+from lrbal._model.lqg_weights import weight_of
 from lrbal._model.opened import Opened
 from lrbal._pair import Pair, each_side
 from lrbal._parallel import tall
@@ -55,17 +56,15 @@ class Problem:
         self.dense = settings.method == "dense" or (settings.method == "auto" and model.states.size <= _DENSE_STATES)
         self.period = request.period(model.dt)
 
-        def given(name: str) -> Matrix:
-            values = (getattr(request.lqg, name), getattr(model.lqg, name), 1.0)
-            return next(value for value in values if value is not None)
-
+        given = partial(weight_of, request.lqg, model.lqg)
         self._all_own = among == "io" and all(system.condensation.readers)
         self.candidates = each_side(lambda adjoint: _candidates(system, among, adjoint))
         self.gaussians = self.candidates.direct.gaussians
         sensors, actuators = self.candidates.map(lambda found: found.reader)
         V = self._price("V", given("V"), sensors) if request.noise is None else self._noise(request.noise, sensors)
         self.prices = Pair(V, self._price("R", given("R"), actuators))
-        self.forcings = Pair(self._forcing("W", given("W"), False), self._forcing("Q", given("Q"), True))
+        matrices = request.weight_matrices(system.condensation.original)
+        self.forcings = each_side(lambda side: self._forcing(matrices[side], given("WQ"[side]), side))
         # A number for W puts the disturbances on the system's own inputs, so they pass through its D too.
         self.through_inputs: Array | None = None
         if isinstance(W := given("W"), numbers.Real) and self._all_own and not model.velocities:
@@ -96,19 +95,20 @@ class Problem:
             forcing = Forcing.from_root(approximate_root(forcing.gram))
         return forcing.noise(count, seed, self.dynamics.dtype)
 
-    def feedthrough(self) -> Array | None:
-        """D between all candidates, if those are the system's own inputs and outputs."""
+    @cached_property
+    def feedthrough(self) -> Feedthrough | None:
+        """Between all candidates, if those are the system's own inputs and outputs."""
         return self.system.feedthrough() if self._all_own and all(self.placed) else None
 
-    def feedthrough_between(self, indices: Pair[Array], columns: Pair[Array]) -> Array:
-        """D between some candidates, whose columns (C*, B) are given."""
-        whole = self.feedthrough()
-        if whole is not None:
-            return whole[np.ix_(*indices)]
+    def feedthrough_between(self, indices: Pair[Array], columns: Pair[Array]) -> Feedthrough:
+        """Between some candidates, whose columns (C*, B) are given."""
+        if (whole := self.feedthrough) is not None:
+            chosen = np.ix_(*indices)
+            return Feedthrough(whole.D[chosen], None if whole.rate is None else whole.rate[chosen])
         if self.system.model.velocities and (instant := self.candidates.direct.instant) and all(self.placed):
-            return tall.inner(instant.take(indices.direct), columns.adjoint, self.comm)
+            return Feedthrough(tall.inner(instant.take(indices.direct), columns.adjoint, self.comm))
         if not self.dynamics.algebraic.index or not all(self.placed):
-            return np.zeros(indices.map(len))
+            return Feedthrough(np.zeros(indices.map(len)))
         C_adjoint, B = columns.map(lambda M: Dense(M, self.dynamics.layout))
         return self.system.algebraic_feedthrough(B, C_adjoint)
 
@@ -164,15 +164,13 @@ class Problem:
         plant = Plant(A, W, Q, Pair(A[:, :0], A[:, :0]), dynamics.model.dt, len(unstable), self.period)
         return Truncation(plant, Pair(direct, adjoint), exact)
 
-    def _forcing(self, name: str, value: Matrix, adjoint: bool) -> Forcing:
-        condensation = self.system.condensation
-        if not isinstance(value, numbers.Real):
-            if isinstance(value, InFile):
-                value = value.one_for_each(condensation.original.states, name)
-            M = condensation.gram(convert.weight(name, value, condensation.original.states), adjoint)
+    def _forcing(self, matrix: Operator | None, value: Matrix, adjoint: bool) -> Forcing:
+        name = "Q" if adjoint else "W"
+        if matrix is not None:
+            M = self.system.condensation.gram(matrix, adjoint)
             if M.is_complex and self.system.dynamics.is_real:
                 raise InputError(f"{name} is complex, but the system is real; give its real part.")
-            return Forcing.from_gram(M)
+            return Forcing.from_gram(M) if self.dense else Forcing.narrowed(M)
         return self.system.ports.forcings[adjoint].times(require_positive(name, value))
 
     def _noise(self, noise: ArrayLike, port: Operator) -> Array:

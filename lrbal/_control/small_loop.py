@@ -1,11 +1,13 @@
 """Any controller on a small dense plant, on one rank: the closed loop, its H2 norm and its largest gains."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.linalg as la
 from scipy.optimize import minimize_scalar
 
 from lrbal._balancing.state_space import StateSpace
-from lrbal._base import Array
+from lrbal._base import Array, InputError
 from lrbal._control.riccati import h, is_stable, lyapunov, unstable_subspace
 from lrbal._control.small_plant import Plant
 from lrbal._pair import Pair
@@ -40,6 +42,14 @@ def around(K: StateSpace, D: Array, is_sampled: bool) -> StateSpace:
         return K
     nothing = StateSpace(np.empty((0, 0)), np.empty((0, D.shape[1])), np.empty((len(D), 0)), D, K.dt)
     return closed(with_feedthrough(nothing, D, is_sampled), K).adjoint
+
+
+def around_rates(K: StateSpace, rate: Array) -> StateSpace:
+    """What K does when its readings gain rate·u'. As u = C x, that is a further term in the rate of its own state."""
+    if K.D.any():
+        raise InputError("the sensors read the rate of the inputs, so the controller must have no D; let it roll off.")
+    left = np.eye(len(K.A)) - K.B @ rate @ K.C
+    return replace(K, A=np.linalg.solve(left, K.A), B=np.linalg.solve(left, K.B))
 
 
 def cost_of(K: StateSpace, plant: Plant, rows: Pair[Array]) -> float:

@@ -74,7 +74,7 @@ def _named(task: Task) -> Task:
 
 
 def _on_every_state(cost: Forcing, dynamics: Dynamics) -> Forcing:
-    layout, differential = dynamics.layout, ~dynamics.algebraic.equations.adjoint
+    layout, differential = dynamics.layout, dynamics.algebraic.differential
     if not cost.narrow and dynamics.comm.all(cost.gram(layout.random(1, seed=63))[differential].all()):
         return cost
     size = strength(cost.in_units(dynamics.scaling, True), dynamics)

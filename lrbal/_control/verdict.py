@@ -19,6 +19,7 @@ from lrbal._parallel import tall
 from lrbal._selection.places import Loop
 
 _SIMPLER = 1.005**2  # H2² of the controller that is returned, over that of the best
+_SIMPLER_FILTER = 1.001**2  # the same for a filter, whose H2 is the error that sensors are compared by
 _BELOW_THE_BEST = 1e-4  # of H2²: a controller that seems better than the best by more shows only rounding
 _FRAGILE = 5  # a sensitivity at which an error of a fifth in the plant's response can destabilise the loop
 _KNOWN_EXACTLY = 1e-10  # of the largest variance of a state's error
@@ -31,7 +32,7 @@ def designed_loop(problem: Problem, best: Performance, target: float | None) -> 
     """
     while True:
         states = None if problem.placed.adjoint else _States.of(problem, best)
-        most = _SIMPLER * best.h2**2
+        most = (_SIMPLER if states is None else _SIMPLER_FILTER) * best.h2**2
         if target and best.h2 <= (allowed := target * _root_mean_square(problem, best)):
             most = min(most, allowed**2)
         K, cost = _simplest(problem, best, most - best.discarded, states)

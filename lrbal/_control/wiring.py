@@ -5,18 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
+from lrbal._balancing.fed_through import IMPROPER
 from lrbal._balancing.state_space import StateSpace
 from lrbal._base import Array, InputError
 from lrbal._control.problem import Problem, Truncation
 from lrbal._control.riccati import h
-from lrbal._control.small_loop import around
+from lrbal._control.small_loop import around, around_rates
 from lrbal._control.small_plant import Plant
+from lrbal._model.algebraic import CANCELLED
 from lrbal._pair import Pair, each_side
 from lrbal._parallel import tall
 
 _SAMPLES = 8  # of the disturbances that no kept mode feels; the search needs only their size
 _FAINT = 1e-12  # of the strongest direction of a reduced W or Q
-_CANCELLED = 1e-10  # a sum this far below the sum of its terms' sizes is zero but for rounding
 
 
 def with_all_candidates(problem: Problem, reduction: Truncation) -> tuple[Truncation, Pair[Array], Pair[Array]]:
@@ -91,6 +92,7 @@ class Wired:
     rows: Pair[Array]
     prices: Pair[Array]
     D: Array  # from the inputs to the readings
+    rate: Array | None  # from the inputs' rates of change, as from blowing to a pressure
 
     def truncated(self, rank: int) -> "Wired":
         plant = self.plant.truncated(rank)
@@ -102,10 +104,12 @@ class Wired:
 
     def for_the_user(self, K: StateSpace) -> StateSpace:
         """A controller like those of `Design.controller`, for the true readings and inputs."""
-        return around(self._in_units(K, -1), -self.D, bool(self.plant.period))
+        K = around(self._in_units(K, -1), -self.D, bool(self.plant.period))
+        return K if self.rate is None else around_rates(K, -self.rate)
 
     def whitened(self, K: StateSpace) -> StateSpace:
         """The way back."""
+        K = K if self.rate is None else around_rates(K, self.rate)
         return self._in_units(around(K, self.D, bool(self.plant.period)), 1)
 
     def _in_units(self, K: StateSpace, power: int) -> StateSpace:
@@ -121,12 +125,16 @@ class Wiring:
     def __init__(self, problem: Problem, setup: Setup) -> None:
         self._problem, self._setup = problem, setup
         self.columns, self._prices = setup.columns(problem), setup.prices(problem)
-        self._D = problem.feedthrough_between(setup.indices, self.columns)
+        self._D, self._rate = problem.feedthrough_between(setup.indices, self.columns)
+        if self._rate is not None and problem.dynamics.discrete:
+            raise InputError(IMPROPER)
+        if problem.period:  # the inputs are held, and change only after a reading
+            self._rate = None
         self._instant = each_side(self._instant_columns)
 
     def on(self, reduction: Truncation) -> Wired:
         roots, rows = (Pair(*parts) for parts in zip(*each_side(lambda side: self._side(reduction, side))))
-        return Wired(replace(reduction.plant, fed=roots), rows, self._prices, self._D)
+        return Wired(replace(reduction.plant, fed=roots), rows, self._prices, self._D, self._rate)
 
     def _side(self, reduction: Truncation, adjoint: bool) -> tuple[Array, Array]:
         size, comm = reduction.plant.size, self._problem.comm
@@ -156,7 +164,7 @@ class Wiring:
             return None
         if instant is None:
             return None if adjoint or problem.through_inputs is None else np.zeros_like(self.columns.direct)
-        if problem.dynamics.algebraic.index == 2:
+        if problem.dynamics.algebraic.is_constrained:
             self._require_no_derivatives(adjoint)
         return instant.take(indices)
 
@@ -166,7 +174,7 @@ class Wiring:
         net, possible = (
             problem.forcings[adjoint].lengths(X, problem.comm).max() for X in (derivative, abs(derivative))
         )
-        if problem.comm.any(net > _CANCELLED * possible):
+        if problem.comm.any(net > CANCELLED * possible):
             cause = (
                 "an actuator enters a constraint, and Q weighs"
                 if adjoint
@@ -174,5 +182,5 @@ class Wiring:
             )
             raise InputError(
                 f"{cause} its multiplier, which then follows the derivative of a signal, so H2 is infinite. Give those "
-                f"states no weight in `LQG({'Q' if adjoint else 'W'}=…)`."
+                f"states no weight in a matrix `LQG({'Q' if adjoint else 'W'}=…)`, such as the velocities' mass matrix."
             )

@@ -8,24 +8,28 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from lrbal._assumptions import assume, noting
+from lrbal._backends import convert
 from lrbal._backends.pencil import ShiftedSolve
 from lrbal._balancing.balancing import Balancing
-from lrbal._base import FilePath, InputError, Matrix, MpiComm, warn
+from lrbal._base import FilePath, InputError, Matrix, MpiComm
 from lrbal._facade import record_of, show
 from lrbal._io import formats
 from lrbal._io.in_file import in_file
+from lrbal._io.masks import Indices
 from lrbal._io.series.opening import open_mesh
+from lrbal._io.variables import Catalog
 from lrbal._loading.distribute import read_parts
 from lrbal._loading.exports import OUTLINE
 from lrbal._loading.foreign import matrices_of
 from lrbal._loading.roles import assign_roles, files_by_role
-from lrbal._loading.triangles import completed, symmetric
 from lrbal._model.record import Model
+from lrbal._model.triangles import mirrored_halves
 from lrbal._parallel.comm import Comm, as_comm
 from lrbal._results.result_file import read_result
 from lrbal._storage import archive
 from lrbal._structures.structure import Measure
-from lrbal._system import System
+from lrbal._system import System, with_boundary
 
 _FOR_STRUCTURES = ("damping_ratio", "rayleigh", "measure")
 _FOR_FIRST_ORDER = ("A", "D", "E", "solve", "preconditioner")
@@ -51,6 +55,7 @@ def load(
     rayleigh: tuple[float, float] | None = None,
     measure: Measure | None = None,
     mesh: FilePath | None = None,
+    boundary: "Indices | bool | FilePath | None" = None,
 ) -> System | Balancing:
     """Read a `System` from a file or a folder of matrices, or the `Balancing` in a result.h5. Collective.
 
@@ -58,8 +63,8 @@ def load(
     names: the variable or file that plays each role, as in {"A": "-K", "E": "M"}. A minus sign negates it,
         and "" leaves a role empty.
     comm: the MPI ranks that share out the states; by default all.
-    dt, weights, coords, labels, A, B, C, D, E, solve, preconditioner, mesh: as for `System`, with the same shapes.
-        They override the file. `weights` and `coords` may also be paths. `D` is a feedthrough, and never damping.
+    dt, weights, coords, labels, A, B, C, D, E, solve, preconditioner, mesh, boundary: as for `System`.
+        They override the file. `weights`, `coords` and `boundary` may also be paths. `D` is never damping.
     damping_ratio, rayleigh, measure: as for `System.second_order`, for a file with M and K.
 
     >>> import numpy as np, lrbal
@@ -74,11 +79,14 @@ def load(
     given = {key: value for key, value in keywords.items() if value is not None}
     files = {key: given.pop(key) for key in ("weights", "coords") if isinstance(given.get(key), str | os.PathLike)}
     files |= {} if mesh is None else {"mesh": mesh}
-    loaded = _load(source, dict(names or {}), given, files, ranks)
-    if not files or not isinstance(loaded, System):
-        return loaded
-    with ranks.together():
-        return show(type(loaded), _with_files(record_of(loaded), files, given))
+    files |= {} if boundary is None else {"boundary": boundary}
+    with noting(record_of(source).assumptions if isinstance(source, System) else ()) as noted:
+        loaded = _load(source, dict(names or {}), given, files, ranks)
+        if not isinstance(loaded, System):
+            return loaded
+        with ranks.together():
+            model = _with_files(record_of(loaded), files, given)
+    return show(type(loaded), replace(model, assumptions=tuple(noted)))
 
 
 def _load(
@@ -106,13 +114,33 @@ def _load(
             roles, notes = assign_roles(path, names, given | files, ranks)
         parts = read_parts(roles, ranks)
         outline = parts.pop(OUTLINE, None)
-        system = _system(parts | given, ranks) if "A" in roles else _structure(parts, given, ranks)
-        suspects = [role for role, variable in roles.items() if variable.may_be_triangle and "A" in roles]
-        model, guesses = completed(record_of(system), suspects, path)
+        if "A" in roles:
+            model = record_of(_system(parts | given | _whole(parts, given, roles, names, ranks), ranks))
+        else:
+            model = record_of(_structure(parts, given, ranks))
         model = replace(model, geometry=replace(model.geometry, outline=outline))
-    for note in notes + guesses:
-        warn(note)
+    for note in notes:
+        assume(note, doubtful=True)
     return show(System, model)
+
+
+def _whole(
+    parts: dict[str, Any], given: dict[str, Any], roles: Catalog, names: dict[str, str], comm: Comm
+) -> dict[str, Any]:
+    """This rank's rows of A and E, where the file's format or its names suggest that it has only a triangle."""
+    suspects: list[str] = [
+        role for role in ("A", "E") if role in roles and roles[role].may_be_triangle and role not in given
+    ]
+    reason = ", as PETSc writes SBAIJ" if suspects else ""
+    named = {role.upper(): (name or "").upper() for role, name in names.items()}
+    suspects += [role for role, name in (("A", "-K"), ("E", "M")) if named.get(role) == name and role not in given]
+    if not suspects:
+        return {}
+    states = convert.state_layout(parts["A"], comm)
+    matrices = {
+        role: convert.square(role, M, states) for role in ("A", "E") if (M := (parts | given).get(role)) is not None
+    }
+    return {role: M.matrix for role, M in mirrored_halves(matrices, suspects, reason).items()}
 
 
 def _with_files(model: Model, files: dict[str, Any], given: dict[str, Any]) -> Model:
@@ -127,7 +155,7 @@ def _with_files(model: Model, files: dict[str, Any], given: dict[str, Any]) -> M
         model = model.amended(coords=coords)
         if labels is not None and "labels" not in given and _names_the_states(model, len(labels)):
             model = model.labelled(labels)
-    return model
+    return with_boundary(model, files.get("boundary"))
 
 
 def _names_the_states(model: Model, rows: int) -> bool:
@@ -162,7 +190,6 @@ def _structure(parts: dict[str, Any], given: dict[str, Any], comm: Comm) -> Syst
     parts = {name: value for name, value in parts.items() if name not in ("E", "dt")}
     parts |= {name: value for name, value in given.items() if name not in first_order}
     later = {name: parts.pop(name, None) for name in ("dt", "weights", "labels")}
-    parts |= symmetric({role: parts[role] for role in ("M", "K", "D") if role in parts}, comm)
     model = record_of(System.second_order(**parts, comm=comm)).amended(**later)
     system = show(System, model)
     if not first_order:

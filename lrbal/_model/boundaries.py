@@ -1,150 +1,179 @@
-"""Rows that only say x = 0, as finite-element codes write Dirichlet conditions. Everything here is collective.
+"""The states that a Dirichlet condition holds, as the user names them or as their rows show. All is collective.
 
-Such a row has nothing beside its diagonal, or a diagonal so large that the rest is nothing beside it. If its row of
-E is zero, that is all there is to it. Otherwise it looks like a mode of its own, and the circumstances decide.
+Such a row has nothing beside its diagonal, or a diagonal so large that the rest is nothing beside it. If its row of E
+is zero, or it is far faster than its neighbours, it gives the state's value at once. Otherwise it looks like a mode of
+its own, and `lone_rows.py` weighs the evidence.
 """
 
-import numpy as np
-import scipy.sparse as sp
+from dataclasses import dataclass
 
+import numpy as np
+
+from lrbal._assumptions import assume
 from lrbal._backends.operators import Operator, Sparse
-from lrbal._base import Array, warn
+from lrbal._base import EPS, Array
+from lrbal._model.links import Graph, quotient
+from lrbal._model.lone_rows import LoneRows, Odds
 from lrbal._model.record import Model
+from lrbal._pair import Pair
 from lrbal._parallel import tall
 
-_PENALTY = 1e8  # times every ordinary diagonal entry; leaving such a state out changes the others by about 1e-8
-_ORDINARY = 10  # times the largest entry elsewhere: what a penalised state's other entries may be
-_NEGLIGIBLE = 1e-7  # of a neighbour's row: what it may get through a penalised state
-_MANY = 4  # rows alike that are no coincidence
-_ENOUGH_SIGNS = 3  # for fewer: each row is one, as are a mass matrix and a column that was left as it was
-_KEPT_RANGE = 30  # a node in a corner has a fraction of the entries of one inside, and less if the mesh is graded
-_SHORTEST_EDGE = 0.5  # times the root of the number of nodes
+PENALTY = 1e8  # times the rest of its row; leaving such a state out changes the others by about 1e-8
+_FAST = 1e7  # times its neighbours' rates
+_NEGLIGIBLE = 1e-7  # of the largest response: what may pass through a state that is left out
+ORDINARY = 10  # times the largest elsewhere: what a boundary state's entries in C, W and the other rows may be
+_MOST_NAMED = 4  # indices in a sentence
 
 
-class _Entries:
-    """The diagonal of a matrix, and the sizes of what stands beside it in each row and each column."""
+@dataclass(frozen=True)
+class Boundary:
+    """Masks of this rank's states."""
 
-    def __init__(self, M: Sparse) -> None:
-        matrix = M.matrix
-        self.diagonal = matrix.diagonal(M.rows.start)
-        sizes = abs(matrix.data) * (matrix.indices != np.repeat(M.rows.indices(), np.diff(matrix.indptr)))
-        self.beside = Sparse(sp.csr_array((sizes, matrix.indices, matrix.indptr), matrix.shape), M.rows, M.rows)
-        self.in_row = self.beside.matrix.sum(axis=1)
+    held: Array  # at zero, and so left out
+    driven: Array  # whose values the inputs set
+    noisy: Array  # whose values W sets too
+    nearly_held: Array  # those among the first whose rows only come close to saying so
 
-    def in_column(self) -> Array:
-        return self.beside(np.ones((len(self.diagonal), 1)), True)[:, 0]
+    @classmethod
+    def only(cls, held: Array) -> "Boundary":
+        nowhere = np.zeros_like(held)
+        return cls(held, nowhere, nowhere, nowhere)
 
 
-def boundary_states(model: Model) -> Array:
-    """A mask of this rank's states. Warns of those that may be either."""
-    comm, nowhere = model.comm, np.zeros(model.states.local, bool)
+def guessed_boundary(
+    model: Model, lqg_weights: Pair[Operator | None], damping: Sparse | None = None, what: str = "state"
+) -> Boundary:
+    """States what it has assumed. The arguments are those of `Graph`."""
+    nothing = Boundary.only(np.zeros(model.states.local, bool))
     if not isinstance(model.A, Sparse) or not isinstance(model.E, Sparse):
-        return nowhere
-    A, E = _Entries(model.A), _Entries(model.E)
-    dominant = abs(A.diagonal) >= _PENALTY * A.in_row
-    if not comm.any(dominant.any()) or comm.all(dominant.all()):
-        return nowhere
-    driven, read = (driven_sizes(driver, model) for driver in model.drivers)
-    isolated = (A.in_row == 0) & (E.in_row == 0) & (driven == 0)
-    algebraic = isolated & (E.diagonal == 0) & (A.diagonal != 0)
-    penalised = _penalised(model, A, E, dominant, (driven, read))
-    found = algebraic | penalised
-    found |= _among_modes(model, A, E, isolated & (E.diagonal != 0) & ~penalised, found, read > 0)
-    if comm.any(found.any()):
-        found |= _cut_off(A, E, found) & (driven == 0) & (read == 0)
-    return found
-
-
-def driven_sizes(driver: Operator | None, model: Model) -> Array:
-    """Zero for "everywhere", which singles out no state."""
-    if driver is None:
-        return np.zeros(model.states.local)
-    if driver.matrix is not None:
-        return abs(driver.matrix).sum(axis=1)
-    return np.sqrt(tall.row_squares(driver(driver.columns.random(2, seed=42))))
-
-
-def _penalised(model: Model, A: _Entries, E: _Entries, dominant: Array, ports: tuple[Array, Array]) -> Array:
-    """A huge diagonal with ordinary entries beside it. A fast mode that matters has large ones in B, C or A too."""
-    comm, diagonal = model.comm, abs(A.diagonal)
-    row_sizes = diagonal + A.in_row
-    huge = dominant & (diagonal >= _PENALTY * comm.max(row_sizes[~dominant].max(initial=0.0)))
-    huge &= A.in_row + E.in_row > 0
-    if not comm.any(huge.any()):
-        return huge
-    for sizes, scale in ((A.in_row, row_sizes), (A.in_column(), row_sizes), *((sizes, sizes) for sizes in ports)):
-        huge &= sizes <= _ORDINARY * comm.max(scale[~dominant].max(initial=0.0))
-    following = np.divide(A.in_row, diagonal, out=np.zeros_like(diagonal), where=huge)
-    passed_on = A.beside(following[:, None])[:, 0]
-    return huge & comm.all(np.all(passed_on <= _NEGLIGIBLE * row_sizes))
-
-
-def _among_modes(model: Model, A: _Entries, E: _Entries, isolated: Array, known: Array, read: Array) -> Array:
-    """Of the undriven differential equations that stand alone, those that were put there for a boundary."""
-    comm, found = model.comm, np.zeros_like(isolated)
-    if not comm.any(isolated.any()):
-        return found
-    mesh = ~isolated & ~known & (A.in_row > 0)
-    is_mesh, has_mass = _couples_both_ways(A, mesh), comm.any(E.in_row[mesh].any())
-    feeds_others = A.in_column() > 0
-
-    def count(mask: Array) -> int:
-        return int(comm.sum(mask.sum()))
-
-    doubtful = np.zeros_like(isolated)
-    held = [0] if model.B is not None and model.dt is None else []  # x' = 0
-    for value in (1, -1, *held):
-        alike = isolated & (A.diagonal == value)
-        rows = alike & ~read
-        other_signs = has_mass + comm.any(feeds_others[rows].any())
-        if is_mesh and (count(rows) >= _MANY or (other_signs and count(rows) + other_signs >= _ENOUGH_SIGNS)):
-            found |= rows
-        elif value and (is_mesh or count(alike) >= _MANY) and (model.B is None or value > 0):
-            doubtful |= alike
-    rest = isolated & ~read & ~found
-    if is_mesh and comm.all(E.in_row[mesh & (E.diagonal != 0)].all()) and _like_the_mesh(A, E, rest, mesh):
-        if count(rest) >= max(_MANY, _SHORTEST_EDGE * count(mesh) ** 0.5):
-            found |= rest
-        elif model.B is None:
-            doubtful |= rest
-    if unsure := count(doubtful & ~found):
-        warn(
-            f"{unsure} of the equations have only a diagonal entry, and are taken for modes of their own. If they "
-            "are Dirichlet conditions, set their rows of E to zero. If they are modes, give a B that drives them."
+        return nothing
+    graph = Graph(model, lqg_weights, damping)
+    dominant = abs(graph.A.diagonal) >= PENALTY * graph.pull
+    if not model.comm.any(dominant.any()) or model.comm.all(dominant.all()):
+        return nothing
+    rows = _Dominant(graph, dominant)
+    held, driven, noisy = rows.at_once()
+    lone = rows.lone() & ~held & ~driven
+    odds = np.zeros(len(lone), int)
+    if graph.count(lone):
+        odds = LoneRows(graph, lone, held | driven, rows.mesh).odds()
+    held = held | _taken(graph, odds, what)
+    if graph.count(held):
+        held |= _cut_off(graph, held | driven)
+    held &= ~noisy
+    if graph.count(held):
+        noise = ", and no noise acts on them" if graph.count(held & (graph.disturbed > 0)) else ""
+        assume(
+            f"{counted(held, model, what)} taken for a boundary that is held at zero{noise}. To overrule that, give "
+            "the right ones as `boundary`, or `boundary=False`."
         )
-    return found
+    if graph.count(penalised := driven & ~graph.is_algebraic | driven & (graph.pull > 0)):
+        assume(
+            f"{counted(penalised, model, what)} taken for a boundary whose values the inputs set through a penalty. "
+            "With `boundary=False` they are fast states of their own."
+        )
+    return Boundary(held, driven, noisy, held & (graph.pull + graph.E.in_row + graph.driven > 0))
 
 
-def _like_the_mesh(A: _Entries, E: _Entries, rows: Array, mesh: Array) -> bool:
-    """Whether the rows have kept their diagonal of A, or all have one value there, as when K was scaled later."""
-    comm = A.beside.comm
-
-    def extremes(values: Array) -> tuple[float, float]:
-        return comm.min(values.min(initial=np.inf)), comm.max(values.max(initial=-np.inf))
-
-    def is_kept(M: _Entries) -> bool:
-        least, largest = extremes(abs(M.diagonal[mesh & (E.diagonal != 0)]))
-        lowest, highest = extremes(abs(M.diagonal[rows]))
-        return bool(least / _KEPT_RANGE <= lowest and highest <= largest * _KEPT_RANGE)
-
-    def is_uniform(M: _Entries) -> bool:
-        lowest, highest = extremes(abs(M.diagonal[rows]))
-        return bool(lowest == highest)
-
-    return all(is_kept(M) or is_uniform(M) for M in (A, E))
+def counted(mask: Array, model: Model, what: str = "state") -> str:
+    """The start of a sentence, like "2 states (0, 31) are"."""
+    count = int(model.comm.sum(np.count_nonzero(mask)))
+    first = model.states.gather(model.states.indices()[mask][:_MOST_NAMED])[:_MOST_NAMED]
+    named = ", ".join([*map(str, first), *["…"] * (count > _MOST_NAMED)])
+    first_word, space, rest = what.partition(" ")
+    return f"{count} {first_word}s{space}{rest} ({named}) are" if count > 1 else f"The {what} {named} is"
 
 
-def _couples_both_ways(A: _Entries, among: Array) -> bool:
-    """Whether most of these states drive just the ones that drive them, as on a mesh and not in a cascade."""
-    M, comm = A.beside.matrix, A.beside.comm
-    pattern = Sparse(sp.csr_array((np.sign(M.data), M.indices, M.indptr), M.shape), A.beside.rows, A.beside.rows)
-    x = pattern.rows.random(1, seed=43) * among[:, None]
-    both_ways = np.isclose(pattern(x), pattern(x, True))[among]
-    return bool(2 * comm.sum(both_ways.sum()) > comm.sum(among.sum()))
+class _Dominant:
+    """The rows of A whose diagonal is all that counts. Sizes are relative to the largest in the `mesh`."""
+
+    def __init__(self, graph: Graph, dominant: Array) -> None:
+        self._graph, self._dominant, self.mesh = graph, dominant, ~dominant
+        self._diagonal = abs(graph.A.diagonal)
+        self._row_sizes = self._diagonal + graph.pull
+        self._is_bare = dominant & (graph.pull + graph.E.in_row == 0)
+        # The values that each state takes, and what a value there does to the others and to the outputs.
+        self._following = quotient(graph.pull, self._diagonal)
+        self._by_inputs, self._by_noise = (self._response(sizes) for sizes in (graph.driven, graph.disturbed))
+        resistances = np.where(graph.is_algebraic, self._row_sizes, self._diagonal + graph.A.weighed(self.mesh))
+        on_others = graph.A.weighed(quotient(1.0 * self.mesh, resistances + EPS * self._row_sizes), True)
+        self._influence = np.max([on_others, self._relative(graph.read), self._relative(graph.weighed)], axis=0)
+        self._is_driven = np.where(self._is_bare, graph.driven > 0, self._by_inputs > _NEGLIGIBLE)
+
+    def at_once(self) -> tuple[Array, Array, Array]:
+        """Of the rows that give their values at once: those held, those driven, and those that W singles out."""
+        graph = self._graph
+        algebraic = self._is_bare & graph.is_algebraic & (self._diagonal > 0)
+        is_ordinary = (self._influence <= ORDINARY) & (graph.A.in_column > 0)
+        penalised = self._dominant & ~self._is_bare & (self._diagonal > 0) & is_ordinary & self._is_fast()
+        driven = self._is_driven & (algebraic | penalised & graph.is_mesh(self.mesh))
+        noisy = (algebraic | driven) & self._singled_out()
+        is_still = self._following + self._by_inputs + self._by_noise <= _NEGLIGIBLE
+        return (algebraic | penalised & is_still) & ~driven & ~noisy, driven, noisy
+
+    def lone(self) -> Array:
+        """The differential equations that stand alone, head no cascade, and that neither B nor W gives a purpose."""
+        graph, E = self._graph, self._graph.E
+        stands_alone = self._dominant & (E.diagonal != 0) & (abs(E.diagonal) >= PENALTY * E.in_row)
+        is_faint = (graph.pull + E.in_row == 0) | (self._influence <= ORDINARY)
+        feeds, feeds_nodes = (
+            graph.A.summed(self.mesh & rows, True) > 0 for rows in (True, graph.mutual.row_sums() > 0)
+        )
+        return stands_alone & is_faint & (feeds_nodes | ~feeds) & ~self._is_driven & ~self._singled_out()
+
+    def _relative(self, sizes: Array) -> Array:
+        return sizes / (self._graph.largest(sizes, self.mesh) or self._graph.largest(sizes, self._dominant) or 1)
+
+    def _response(self, forcing: Array) -> Array:
+        return self._relative(quotient(forcing, self._row_sizes))
+
+    def _is_fast(self) -> Array:
+        """Beside its neighbours if it is a node of the mesh, and else beside all."""
+        graph = self._graph
+        moving, rates = self.mesh & (graph.rates != 0), abs(graph.rates)
+        is_node = 2 * graph.mutual.row_sums() > graph.A.pattern.row_sums()
+        around = graph.A.mean_around(rates, moving)
+        around = np.where(graph.A.summed(moving) > 0, around, tall.geometric_mean(rates[moving], graph.comm))
+        beside = np.where(is_node, around, graph.largest(rates, moving))
+        return self._diagonal >= _FAST * beside * (abs(graph.E.diagonal) + graph.E.in_row)
+
+    def _singled_out(self) -> Array:
+        """Whether W disturbs the state on purpose, and not as one of all."""
+        graph, sizes = self._graph, self._graph.disturbed
+        if not graph.has_W:
+            return np.zeros_like(self._dominant)
+        feeds, feeds_disturbed = (graph.A.summed(rows, True) > 0 for rows in (self.mesh, self.mesh & (sizes > 0)))
+        is_local = 2 * graph.count(self.mesh & (sizes > 0)) < graph.count(self.mesh)
+        alone = ~feeds_disturbed & (feeds | is_local & (graph.read > 0))
+        effects = np.where(graph.is_algebraic, self._by_noise, self._relative(quotient(sizes, abs(graph.E.diagonal))))
+        return (sizes > 0) & (alone | (np.minimum(effects, self._relative(sizes)) ** 2 > ORDINARY))
 
 
-def _cut_off(A: _Entries, E: _Entries, boundary: Array) -> Array:
+def _taken(graph: Graph, odds: Array, what: str) -> Array:
+    """The lone rows that are left out. A doubt is a warning where the answer depends on it."""
+    model, growth, is_disturbed = graph.model, graph.growth, graph.disturbed > 0
+    # The gramians do not exist with a state that stays as it is, so that is kept only if W moves it.
+    is_idle = (growth == 0) & (odds == Odds.POSSIBLE) & ~(is_disturbed & graph.has_W)
+    likely, possible = (odds == Odds.LIKELY) | is_idle, (odds == Odds.POSSIBLE) & ~is_idle
+    matters = is_disturbed | (growth >= 0)
+    if graph.count(likely & matters):
+        assume(
+            f"{counted(likely, model, what)} taken for a boundary, but may be real: their equations have only a "
+            "diagonal entry. If they are real, give the true boundary as `boundary`, or `boundary=False`.",
+            doubtful=True,
+        )
+    if graph.count(possible):
+        assume(
+            f"{counted(possible, model, what)} kept as real, but may be a boundary: their equations have only a "
+            "diagonal entry. If they are Dirichlet conditions, name them in `boundary`, or set their rows of E to "
+            "zero. If not, `boundary=False` says so.",
+            doubtful=graph.count(possible & matters) > 0,
+        )
+    return likely | (odds == Odds.SURE)
+
+
+def _cut_off(graph: Graph, boundary: Array) -> Array:
     """Algebraic states that touch only the boundary, as the pressure in a corner may."""
-    inner = 1.0 - boundary[:, None]
-    touched = sum(M.beside(inner, adjoint)[:, 0] for M in (A, E) for adjoint in (False, True))
-    return (touched == 0) & (A.diagonal == 0) & (E.diagonal == 0) & (A.in_row > 0)
+    touched = sum(M.weighed(~boundary, adjoint) for M in (graph.A, graph.E) for adjoint in (False, True))
+    is_multiplier = (graph.A.diagonal == 0) & (graph.E.diagonal == 0) & (graph.A.in_row > 0)
+    return (touched == 0) & is_multiplier & (graph.driven == 0) & (graph.read == 0)

@@ -6,14 +6,17 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from lrbal._assumptions import assume
 from lrbal._backends.operators import Dense, Diagonal, Function, Operator, Sparse, assembled
 from lrbal._backends.pencil import ShiftedSolve
 from lrbal._base import Array, InputError, log
-from lrbal._model.boundaries import boundary_states
+from lrbal._model.boundaries import Boundary, counted, guessed_boundary
 from lrbal._model.geometry import Geometry
+from lrbal._model.links import NO_WEIGHTS, quotient
 from lrbal._model.partition import Repartition, repartitioned
 from lrbal._model.pressure import Level, Pressures
 from lrbal._model.record import Model
+from lrbal._model.wall_inputs import WallInputs, given_boundary
 from lrbal._pair import Pair, each_side
 from lrbal._parallel import tall
 from lrbal._parallel.layout import Layout
@@ -29,42 +32,61 @@ class Change(Protocol):
 
 
 class Condensation:
-    """`model` is what the methods work on. The masks hold this rank's states of the `original`."""
+    """`model` is what the methods work on. The masks hold this rank's states of the `original`.
+
+    `lqg_weights` are W and Q of a closed loop, where they are matrices.
+    """
 
     boundary: Array
     everywhere: Pair[Array]  # the states of `model` that are driven, and read, where that is "everywhere"
 
-    def __init__(self, original: Model) -> None:
+    def __init__(self, original: Model, lqg_weights: Pair[Operator | None] = NO_WEIGHTS) -> None:
         self.original = self.model = original
+        self._lqg_weights = lqg_weights
         self._steps: list[Change] = []
         self.level: Level | None = None
-        self.multipliers = np.zeros(original.states.local, bool)
+        self.multipliers = self.set_by_inputs = self.nearly_held = np.zeros(original.states.local, bool)
         self._condense()
 
     def _condense(self) -> None:
-        self._leave_out(boundary_states(self.model))
+        named = self.original.boundary
+        if named is None:
+            boundary = guessed_boundary(self.model, self._lqg_weights)
+        else:
+            self.model, boundary = given_boundary(self.model, named, self._lqg_weights.direct)
+        if self.model.comm.any(boundary.driven.any()):
+            self.set_by_inputs = boundary.driven
+            self._take(WallInputs(self.model, boundary))
+        self._leave_out(boundary)
         self._settle_pressures()
         if step := repartitioned(self.model):
             self._take(step)
             self.everywhere = self.everywhere.map(step.layout.from_source)
 
-    def _leave_out(self, boundary: Array) -> None:
-        self.boundary = boundary
-        if count := self.model.comm.sum(boundary.sum()):
+    def _leave_out(self, boundary: Boundary) -> None:
+        self.boundary, self.nearly_held = boundary.held, boundary.nearly_held
+        if count := self.model.comm.sum(boundary.held.sum()):
             log.info("leaving out %d states that are held at zero", count)
-            self._take(Subset(self.model, ~boundary))
+            self._take(Subset(self.model, ~boundary.held))
 
     def _settle_pressures(self) -> None:
         """Multipliers have units of their own, and no force acts on a constraint."""
         pressures = Pressures(self.model)
         others = ~pressures.multipliers
         self.multipliers = self.lift(pressures.multipliers[:, None], False)[:, 0]
+        if self.model.comm.any(self.multipliers.any()):
+            assume(
+                f"{counted(self.multipliers, self.original)} taken for pressures or other multipliers: no actuators, "
+                "sensors only if `allowed` names them, and part of everywhere only if `weights` say so."
+            )
         if self.original.solve is None and self.original.preconditioner is None:
             self.level = pressures.level()
         if self.level is not None:
             step = _WithoutLevel(self.model, self.level)
             others = others[step.kept]
             self._take(step)
+        if self.level is not None and self.level.kind == "free":
+            assume("The flow is enclosed, so its pressures are given a mean of zero. To overrule that, pin one.")
         self.everywhere = Pair(others, others)
 
     def _take(self, step: Change) -> None:
@@ -120,8 +142,13 @@ class Condensation:
 
     def _closed(self, adjoint: bool) -> tuple[Array, Array]:
         if adjoint:
-            return self.boundary | self.multipliers, np.zeros_like(self.boundary)
-        return self.boundary, self.multipliers
+            return self.boundary | self.multipliers, self.set_by_inputs
+        return self.boundary, self.multipliers | self.set_by_inputs
+
+    def held_response(self, R: Array, s: complex) -> Array:
+        """Of the states that are nearly held, each alone, to a right-hand side of the original at the point s."""
+        A, E = (M.matrix.diagonal(M.rows.start) for M in (self.original.A, self.original.E))
+        return R * quotient(1.0 * self.nearly_held, s * E - A)[:, None]
 
     def only_where_usual(self, X: Array, adjoint: bool) -> Array:
         """Lifted modes as the reduced C, or B*, of "everywhere"."""
@@ -173,6 +200,7 @@ class Subset:
             solve=None if model.solve is None else self._solve(model.solve),
             preconditioner=preconditioner,
             gaussians=None,
+            boundary=None,
         )
 
     def gram(self, M: Operator, adjoint: bool) -> Operator:
@@ -248,7 +276,10 @@ class _WithoutLevel(Subset):
                 "velocities alone; give the pressures zero weights, or give B and C."
             )
         model = super().condensed()
-        return model if self._level.means is not None else replace(model, A=self._with_level(model.A))
+        if self._level.means is not None:
+            return model
+        cancelled = self._level.images.map(np.zeros_like)
+        return replace(model, A=self._with_level(model.A, self._level.images), E=self._with_level(model.E, cancelled))
 
     def gram(self, M: Operator, adjoint: bool) -> Operator:
         if not self._touches_pressures(M):
@@ -265,9 +296,9 @@ class _WithoutLevel(Subset):
     def _touches_pressures(self, M: Operator) -> bool:
         return M.comm.any(M(M.columns.random(1, seed=45))[self._level.pressures].any())
 
-    def _with_level(self, A: Operator) -> Sparse:
+    def _with_level(self, A: Operator, sums: Pair[Array]) -> Sparse:
         """With the sum of the pressures' columns in place of the first one's, and likewise for the rows."""
-        layout, first, (column, row) = self._layout, self._level.first, self._level.images
+        layout, first, (column, row) = self._layout, self._level.first, sums
         index = int(layout.comm.max(layout.indices()[first].max(initial=-1)))
         old = sp.coo_array(A.matrix)
         others = ~first[old.row] & (old.col != index)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from lrbal._backends.factor import Singular
-from lrbal._backends.operators import Diagonal, Function, Map, Operator, Sparse, scaled
+from lrbal._backends.operators import Dense, Diagonal, Function, Map, Operator, Sparse, scaled
 from lrbal._backends.pencil import Pencil
 from lrbal._base import Array, InputError
 from lrbal._model.record import Model
@@ -18,6 +18,8 @@ from lrbal._parallel.layout import Layout
 
 # Each step of ADI solves for every column. With more than this, the matrix-free method takes fewer solves.
 _MOST_NARROW_COLUMNS = 40
+_OVERSAMPLING = 8  # further random columns, which show that a rank is no higher
+_NO_RANK = 1e-12  # of the largest eigenvalue, with a unit diagonal: what is only rounding
 _ROOT_DEGREE = 24  # of the polynomial for a square root, on a spectrum that spans up to two decades
 _POWER_STEPS, _ABOVE_THE_ESTIMATE = 12, 1.5  # for the largest eigenvalue of an operator, which it must cover
 
@@ -42,6 +44,27 @@ class Forcing:
         if not isinstance(M, Diagonal):
             return cls(M, rough_root=Diagonal(M.rows, np.sqrt(_diagonal(M))))
         return cls(M, M if M.values is None else Diagonal(M.rows, np.sqrt(M.values)))
+
+    @classmethod
+    def narrowed(cls, M: Operator) -> "Forcing":
+        """The same, with a few columns for a root if M has entries and a low rank (Nyström)."""
+        if not isinstance(M, Sparse):
+            return cls.from_gram(M)
+        sizes = np.sqrt(_diagonal(M))[:, None]
+        units = 1 / np.where(sizes > 0, sizes, np.inf)
+        trace, square = M.comm.sum(
+            np.array([np.count_nonzero(sizes), np.sum(abs(scaled(M, units, units).matrix.data) ** 2)])
+        )
+        if trace**2 > (_MOST_NARROW_COLUMNS + 1) * square:  # which bounds the rank from below
+            return cls.from_gram(M)
+        tests = units * M.rows.random(_MOST_NARROW_COLUMNS + _OVERSAMPLING, seed=67)
+        images = M(tests)
+        gram = tall.inner(tests, images, M.comm)
+        squares, V = M.comm.decide(lambda: np.linalg.eigh(gram))
+        felt = squares > _NO_RANK * squares[-1]
+        if felt.sum() > _MOST_NARROW_COLUMNS or not felt.any():
+            return cls.from_gram(M)
+        return cls.from_root(Dense(tall.product(images, V[:, felt] / np.sqrt(squares[felt])), M.rows))
 
     def times(self, factor: float) -> "Forcing":
         root = self.root

@@ -28,3 +28,9 @@ class LQG:
     R: ArrayLike | None = None
     W: "float | Matrix | None" = None
     V: ArrayLike | None = None
+
+
+def weight_of(asked: LQG | None, own: LQG, name: str) -> "float | Matrix":
+    """Q, R, W or V: the user's, or else the model's own, or else 1."""
+    values = (getattr(asked, name, None), getattr(own, name), 1.0)
+    return next(value for value in values if value is not None)

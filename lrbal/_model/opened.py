@@ -6,7 +6,7 @@ from types import TracebackType
 from lrbal._backends.operators import Function, Operator
 from lrbal._backends.teams import Sharing
 from lrbal._base import Array
-from lrbal._model.algebraic import AlgebraicPart
+from lrbal._model.algebraic import AlgebraicPart, Feedthrough
 from lrbal._model.condensation import Condensation
 from lrbal._model.dynamics import Dynamics
 from lrbal._model.forcing import Ports
@@ -73,14 +73,14 @@ class Opened:
             self._teams.close()
         self._pencil.close()
 
-    def feedthrough(self) -> Array | None:
+    def feedthrough(self) -> Feedthrough | None:
         """D with what the algebraic equations add. Without B or C that is as large as A, and left out."""
         B, C_adjoint = self.model.drivers
         D = self.model.D
         if not self.dynamics.algebraic.index or B is None or C_adjoint is None or None in self.condensation.readers:
-            return D
+            return None if D is None else Feedthrough(D)
         added = self.algebraic_feedthrough(B, C_adjoint)
-        return added if D is None else added + D
+        return added if D is None else added._replace(D=added.D + D)
 
     def instant(self, R: Array, adjoint: bool) -> tuple[Array, Array]:
         """`AlgebraicPart.instant` in the user's units."""
@@ -98,7 +98,7 @@ class Opened:
 
         return Function(apply, reader.rows, reader.columns, not self.dynamics.is_real)
 
-    def algebraic_feedthrough(self, B: Operator, C_adjoint: Operator) -> Array:
+    def algebraic_feedthrough(self, B: Operator, C_adjoint: Operator) -> Feedthrough:
         """Between any inputs and outputs, given in the user's units."""
         scaling = self.dynamics.scaling
         return self.dynamics.algebraic.feedthrough(scaling.driver(B, False), scaling.driver(C_adjoint, True))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lrbal._assumptions import assume
 from lrbal._backends.multigrid import Unscaled
 from lrbal._backends.operators import Diagonal, Operator, Sparse, add, scaled
 from lrbal._backends.pencil import Pencil, ShiftedSolve, load_backend, usual_backend
@@ -42,6 +43,8 @@ class Model:
     solve: ShiftedSolve | None = None
     preconditioner: Operator | ShiftedSolve | None = None
     from_petsc: bool = False
+    boundary: Array | None = None  # the user's mask of this rank's freedoms; None leaves it to be guessed
+    assumptions: tuple[str, ...] = ()  # that were made in reading it
     # What a built-in model brings for closed-loop design.
     lqg: LQG = LQG()
     gaussians: Gaussians | None = None
@@ -87,7 +90,8 @@ class Model:
 
     def identity(self) -> Identity:
         operators = (self.A, self.E, *self.drivers, self.geometry.weights)
-        return Identity([self.dt is None, *map(fingerprint, operators)], [])
+        named = [] if self.boundary is None else [fingerprint(Diagonal(self.freedoms, 1.0 * self.boundary))]
+        return Identity([self.dt is None, *map(fingerprint, operators), *named], [])
 
     def backend(self, name: str) -> str:
         """What `auto` stands for."""
@@ -197,9 +201,16 @@ class Model:
             each = [k for k in (1, *FREEDOMS_OF_A_NODE) if k * grid.count("point") == count]
             shape = (count // each[0], each[0]) if each and count != grid.count("cell") else (count,)
             fields = [Field(name, shape) for name in self.field_names]
-            return Located.of(fields, [sites_on(grid, fields[0], os.fspath(path))] * len(fields))
+            sites = sites_on(grid, fields[0], os.fspath(path))
+            assume(
+                f"By their number, the states lie on the {sites.kind}s of {os.fspath(path)}, in its order and "
+                f"{count // shape[0]} at each. To overrule that, give `coords`."
+            )
+            return Located.of(fields, [sites] * len(fields))
 
         found = Geometry.located(self.states, locate)
+        if with_weights and found.weights is not None:
+            assume("The weights are the sizes of the mesh's cells. To overrule that, give `weights`.")
         weights = found.weights if with_weights else self.geometry.weights
         geometry = replace(self.geometry, weights=weights, coords=found.coords, on_mesh=found.on_mesh)
         return replace(self, geometry=geometry, gaussians=None)

@@ -14,6 +14,7 @@ from lrbal._backends.operators import Diagonal, Operator, Sparse, scaled
 from lrbal._backends.pencil import Pencil, ShiftedSolve
 from lrbal._base import Array
 from lrbal._model.record import Model
+from lrbal._model.zeros import prescribed, without_prescribed
 from lrbal._pair import Pair
 from lrbal._parallel import tall
 from lrbal._parallel.comm import Comm
@@ -100,7 +101,8 @@ class Equilibration:
 
     def __init__(self, model: Model) -> None:
         self._model, self._comm = model, model.comm
-        self._A, self._E = _Sizes(model.A), _Sizes(model.E)
+        self._mass = without_prescribed(model.A, model.E)
+        self._A, self._E = _Sizes(model.A), _Sizes(self._mass)
         self._ones = np.ones((model.states.local, 1))
         self._equations, self._states = self._E(self._ones) > 0, self._E(self._ones, True) > 0  # the differential ones
         self._symmetric = all(isinstance(M, Sparse) and M.is_hermitian for M in (model.A, model.E))
@@ -157,7 +159,7 @@ class Equilibration:
         return None  # later steps say what is wrong with it
 
     def _has_odd_couplings(self, c: Array, r: Array) -> bool:
-        A, E = self._model.A, self._model.E
+        A, E = self._model.A, self._mass
         if not isinstance(A, Sparse) or not isinstance(E, Sparse):
             return False
         if E.is_hermitian and not E.is_diagonal:  # a mass matrix, whose symmetry has settled the units
@@ -173,11 +175,15 @@ class Equilibration:
         return tall.geometric_mean(rows[rows > 0], self._comm)
 
     def _completed(self, c: Array, r: Array, always: bool = False) -> Scaling:
-        """With the algebraic rows and columns of A as large as the others."""
+        """With the algebraic rows and columns of A as large as the others.
+
+        A prescribed state takes its unit from the equations that it enters, since its own may have any size.
+        """
         if self._comm.any(not self._equations.all() or not self._states.all()):
             rate = self._rate(c, r)
+            entered = ~prescribed(self._model.A, self._model.E).direct | self._symmetric
             for _ in range(2 * _SWEEPS):
-                rows, columns = r * self._A(c) / rate, c * self._A(r, True) / rate
+                rows, columns = r * self._A(c) / rate, c * self._A(r * entered, True) / rate
                 r, c = r / _root(rows * ~self._equations), c / _root(columns * ~self._states)
         if not always and max(_spread(c, self._comm), _spread(r, self._comm)) <= _HARMLESS_SPREAD:
             return Scaling()

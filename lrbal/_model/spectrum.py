@@ -47,7 +47,7 @@ class Spectrum:
         except Singular:
             return None
         interval = None
-        if self._algebraic.mass().sign() * stiffness.sign() == -1:
+        if {self._algebraic.mass().sign(), stiffness.sign()} == {1, -1}:
             slowest = 1 / self._spectral_radius(lambda x: stiffness.within(_POWER_RESIDUAL).solve(self._pencil.E(x)))
             interval = _WIDER_BELOW * slowest, _WIDER_ABOVE * self.fastest_rate()
         stiffness.close()

@@ -1,6 +1,7 @@
 """result.h5, which holds all that a new selection needs. Everything here is collective."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,7 @@ def write_result(path: Path, plant: ReducedPlant, placed: Placed | None, setting
         "scales": plant.scales,
         "reduced/A": model.A,
         "reduced/D": model.D,
+        "reduced/D_of_rates": model.rate,
         "mean": None if plant.mean is None else Rows(plant.mean, plant.states),
         "output_gram": plant.output and plant.output.gram,
         "output_fed": plant.output and plant.output.fed,
@@ -57,6 +59,7 @@ def write_result(path: Path, plant: ReducedPlant, placed: Placed | None, setting
         "dt": model.dt,
         "history": plain(plant.history),
         "closed_loop": plant.covariance is None,
+        "vibrates": plant.origin.vibrates,
         "discarded_output": plant.output and plant.output.discarded,
         "samples": plain(plant.covariance and plant.covariance.samples),
         "settings": plain(dict(settings)),
@@ -76,8 +79,10 @@ def read_result(path: Path, comm: Comm) -> ReducedPlant:
         facts, sides = stored.facts, SIDES.map(lambda adjoint: _read_side(stored, adjoint, comm))
         method, backend = facts["summary"]["method"], facts["summary"]["backend"]
         mean = stored.rows("mean", sides.direct.layout)
-        # Only a structure has states, its positions, that take a force on request.
-        vibrates = not facts["closed_loop"] and sides.adjoint.readings["states"].catalogue.on_request is not None
+        # In a file that does not say, only a structure has states, its positions, that take a force on request.
+        on_request = sides.adjoint.readings["states"].catalogue.on_request
+        vibrates = facts.get("vibrates", not facts["closed_loop"] and on_request is not None)
+        origin = Origin(method, backend, facts["history"], stored_in=path.absolute(), vibrates=vibrates)
         covariance = Covariance(_read_output(stored, sides.direct), mean=mean, samples=facts.get("samples") or np.inf)
         return ReducedPlant(
             hsv=stored.small("hsv"),
@@ -87,7 +92,7 @@ def read_result(path: Path, comm: Comm) -> ReducedPlant:
             sides=sides,
             model=_read_model(stored, comm) if mean is None else None,
             covariance=None if facts["closed_loop"] else covariance,
-            origin=Origin(method, backend, facts["history"], stored_in=path.absolute(), vibrates=vibrates),
+            origin=replace(origin, assumptions=tuple(facts["summary"].get("assumptions", ()))),
         )
 
 
@@ -96,7 +101,8 @@ def _read_model(stored: Archive, comm: Comm) -> SmallModel:
         layout = Layout.even(stored.length(name), comm)
         return Port(stored.rows(name, layout), layout)
 
-    return SmallModel(stored.small("reduced/A"), _PORTS.map(port), stored.small("reduced/D"), stored.facts["dt"])
+    A, D, rate = (stored.small(f"reduced/{name}") for name in ("A", "D", "D_of_rates"))
+    return SmallModel(A, _PORTS.map(port), D, stored.facts["dt"], rate)
 
 
 def _read_output(stored: Archive, direct: Side) -> Output | None:

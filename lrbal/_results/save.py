@@ -65,7 +65,7 @@ def save(result: Balancing | Placement, folder: FilePath, settings: Mapping[str,
             comm.on_root(lambda: writer(partial, content))
 
     write("placement.csv", _write_csv, placed)
-    write("reduced.mat", _write_mat, _exported(plant.model) if plant.model else None)
+    write("reduced.mat", _write_mat, _exported(plant.model) if plant.model and plant.model.rate is None else None)
     write("controller.mat", _write_mat, placed.controller if placed else None)
     write("places.vtp", paraview.write_places, paraview.place_table(placed))
     if not is_reopened:  # which has no mesh, and the same modes as the file that is there

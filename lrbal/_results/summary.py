@@ -21,6 +21,7 @@ def summary(result: ReducedPlant | Placed) -> dict[str, Any]:
         "ranks": plant.states.comm.size,
         "unstable": [[value.real, value.imag] for value in result.unstable],
         "error_bound": plant.error_bound,
+        "assumptions": plant.assumptions,
     }
     if isinstance(result, Placed):
         for kind, places in zip(KINDS, result.places):

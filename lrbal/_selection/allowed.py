@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from lrbal._balancing.candidates import Catalogue, Readings
 from lrbal._base import Array, InputError
+from lrbal._io.masks import as_indices, as_mask
 from lrbal._parallel.comm import Comm
 from lrbal._parallel.layout import Layout
-from lrbal._selection.constraints import Constraints, allowed_mask, as_indices, per_candidate
+from lrbal._selection.constraints import Constraints, per_candidate
 from lrbal._selection.units import Groups, Units
 
 _BEYOND_ROUNDING = 1.001  # widens a first, cheap search so that it misses nothing
@@ -24,7 +25,7 @@ class Allowed:
     def __init__(self, readings: Readings, rules: Constraints, kind: str) -> None:
         layout, unfit = readings.layout, _unfit(readings.catalogue, rules)
         self.kind, self._min_distance = kind, rules.min_distance
-        closed = ~allowed_mask(rules.allowed, layout) | unfit
+        closed = unfit if rules.allowed is None else unfit | ~as_mask("allowed", rules.allowed, layout)
         costs = None if rules.costs is None else per_candidate("costs", rules.costs, layout)
         fixed = list(dict.fromkeys(as_indices("fixed", rules.fixed, layout.size).tolist()))
         groups = readings.catalogue.probes if rules.groups is None else per_candidate("groups", rules.groups, layout)

@@ -2,16 +2,14 @@
 
 import numbers
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrbal._base import Array, InputError, as_numbers, require_one_for_each
+from lrbal._base import Array, InputError, as_numbers
 from lrbal._io.in_file import InFile
+from lrbal._io.masks import Indices
 from lrbal._parallel.layout import Layout
-
-Indices: TypeAlias = ArrayLike | set[int] | range
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,37 +40,6 @@ class Constraints:
     def __post_init__(self) -> None:
         if not isinstance(self.min_distance, numbers.Real) or not 0 <= self.min_distance < np.inf:
             raise InputError(f"min_distance is {self.min_distance!r}; give a finite distance of 0 or more.")
-
-
-def as_indices(name: str, value: Indices, size: int) -> Array:
-    listed = list(value) if isinstance(value, set | range) else value
-    values = as_numbers(name, listed).ravel()
-    if values.size and np.asarray(listed).dtype == bool:
-        raise InputError(f"{name} is a mask, but must be indices; give np.flatnonzero of it.")
-    wrong = values[~((values == np.round(values.real)) & (values.real >= 0) & (values.real < size))]
-    if wrong.size:
-        raise InputError(f"{name} has {wrong[0]:g}, but the candidates are numbered 0 to {size - 1}; correct it.")
-    return values.real.astype(int)
-
-
-def allowed_mask(allowed: Indices | None, layout: Layout) -> Array:
-    if allowed is None:
-        return np.ones(layout.local, bool)
-    from_file = isinstance(allowed, InFile)
-    if isinstance(allowed, InFile):
-        values, _, is_whole = allowed.read(layout)
-        if not is_whole and layout.comm.all(values.size == layout.local and np.isin(values, (0, 1)).all()):
-            return values.ravel().astype(bool)
-        allowed = values if is_whole else allowed.whole().values  # as many indices as there are candidates
-    given = np.asarray(list(allowed) if isinstance(allowed, set | range) else allowed).ravel()
-    zeros_and_ones = given.size > 2 and bool(np.isin(given, (0, 1)).all())  # a mask, even of the wrong length
-    if layout.comm.any(given.dtype == bool or zeros_and_ones):
-        if from_file:
-            require_one_for_each(given, layout.size, "the mask of allowed candidates", "candidate")
-        return layout.take(given.astype(bool), "the mask of allowed candidates", "candidate")
-    mask, indices = np.zeros(layout.local, bool), as_indices("allowed", given, layout.size)
-    mask[indices[(indices >= layout.start) & (indices < layout.stop)] - layout.start] = True
-    return mask
 
 
 def per_candidate(name: str, value: ArrayLike, layout: Layout) -> Array:

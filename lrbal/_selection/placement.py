@@ -39,6 +39,11 @@ class Placement(Facade[Placed]):
         return self._record.unstable
 
     @property
+    def assumptions(self) -> list[str]:
+        """A sentence for each thing that was inferred and that shapes the result, with how to overrule it."""
+        return self.balancing.assumptions
+
+    @property
     def h2(self) -> float | None:
         """In closed loop, the H2 norm of the full system with `controller`; infinite if that loop is unstable."""
         return self._record.loop.h2 if self._record.loop else None
@@ -86,8 +91,8 @@ class Placement(Facade[Placed]):
         """In closed loop, the LQG controller from the readings to the inputs, in the order of the places.
 
         It has the fewest states that were found to keep H2 within 0.5% of the best, and is None unless it stabilises
-        the plant. With only sensors it is the Kalman filter, whose output is the state. With only actuators it has no
-        states of its own, and its D leads from the plant's state to the inputs.
+        the plant. With only sensors it is the Kalman filter, within 0.1%, whose output is the state. With only
+        actuators it has no states of its own, and its D leads from the plant's state to the inputs.
         """
         return self._record.controller
 

@@ -1,19 +1,25 @@
 """What the user wants placed."""
 
 import math
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
+from lrbal._backends import convert
+from lrbal._backends.operators import Operator
 from lrbal._balancing.candidates import Readings
 from lrbal._balancing.reduced_plant import AMONG
 from lrbal._balancing.state_space import StateSpace
 from lrbal._base import Array, InputError, require_choice, require_positive, warn
-from lrbal._model.lqg_weights import LQG
+from lrbal._io.in_file import InFile
+from lrbal._io.masks import as_indices
+from lrbal._model.lqg_weights import LQG, weight_of
+from lrbal._model.record import Model
 from lrbal._pair import Pair
 from lrbal._selection.allowed import Allowed
-from lrbal._selection.constraints import Constraints, as_indices
+from lrbal._selection.constraints import Constraints
 from lrbal._selection.places import KINDS, Choice, require_available
 
 Chooser = Callable[[Allowed, int], Choice]  # of so many places of one kind
@@ -74,6 +80,17 @@ class Request:
         if not self.is_capped:
             raise InputError(f"{message}. Raise the target, lower the noise, or give the most to take with `sensors`.")
         warn(f"{message}; allow more, lower the noise, or raise the target.")
+
+    def weight_matrices(self, model: Model) -> Pair[Operator | None]:
+        """W and Q of a closed loop, where they are no numbers. Collective."""
+
+        def checked(name: str) -> Operator | None:
+            value = weight_of(self.lqg, model.lqg, name)
+            if isinstance(value, InFile):
+                value = value.one_for_each(model.states, name)
+            return None if isinstance(value, numbers.Real) else convert.weight(name, value, model.states)
+
+        return Pair("W", "Q").map(checked)
 
     def period(self, dt: float | None) -> float | None:
         """Between the readings, if they sample a plant in continuous time. `dt` is the plant's step."""

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from lrbal._assumptions import assume
 from lrbal._base import Array, FilePath, InputError, Matrix, require_one_for_each, warn
 from lrbal._io.in_file import InFile, in_file
 from lrbal._io.series.opening import open_mesh, open_run
@@ -65,9 +66,10 @@ def _warn_of_fields_as_runs(runs: list[Run]) -> None:
     for origin in dict.fromkeys(run.origin for run in runs if run.origin):
         names = list(dict.fromkeys(run.fields[0].name for run in runs if run.origin == origin))
         if len(names) > 1:
-            warn(
+            assume(
                 f"{' and '.join(names)} of {origin} are taken as separate runs of one field. If they are fields of "
-                f"one run, give the file once, with `fields={list(names)}`."
+                f"one run, give the file once, with `fields={list(names)}`.",
+                doubtful=True,
             )
 
 
@@ -114,7 +116,10 @@ def missing_points(run: Run, states: Layout) -> Array | None:
     missing = np.isnan(snapshot_of(run, 0, states))
     if states.comm.all(missing.all()):
         raise InputError(f"{run.where(0)} contains NaN or masked values only; check the file.")
-    return missing if states.comm.any(missing.any()) else None
+    if not (count := states.comm.sum(missing.sum())):
+        return None
+    assume(f"{count} of the states have no value in the first snapshot, and are left out. Fill them in to keep them.")
+    return missing
 
 
 def geometry_of(
@@ -134,6 +139,8 @@ def geometry_of(
         return Located.of(run.fields, [sites_on(grid, field, os.fspath(mesh)) for field in run.fields])
 
     known = Geometry.located(states, locate)
+    if weights is None and known.weights is not None:
+        assume("The weights are the sizes of the mesh's cells. To overrule that, give `weights`.")
     units = {field.units for field in run.fields}
     if weights is None and len(run.fields) > 1 and (len(units) > 1 or "" in units):
         names = [field.name for field in run.fields]

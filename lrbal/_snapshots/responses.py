@@ -42,6 +42,7 @@ class Responses:
     geometry: Geometry
     form: Run | None = None  # the first direct run as the user gave it, which can write a snapshot like its own
     origin: Array | None = None  # for samples, which have no times: the one that is subtracted from all
+    assumptions: tuple[str, ...] = ()  # that were made in reading them
 
     @property
     def states(self) -> Layout:

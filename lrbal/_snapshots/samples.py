@@ -8,6 +8,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import ArrayLike
 
+from lrbal._assumptions import noting
 from lrbal._backends.pencil import usual_backend
 from lrbal._balancing import candidates
 from lrbal._balancing.candidates import Catalogue, Readings
@@ -61,25 +62,30 @@ class Samples(Facade[Responses]):
         mesh: FilePath | None = None,
     ) -> None:
         ranks = as_comm(comm)
-        with ranks.together():
-            given = intake.open_runs("sample array", data, intake.field_names(fields), timed=None)
-            if sum(run.count for run in given) < 2 or not given[0].size:
-                raise InputError("there are fewer than 2 samples; give an array with one in each row, or more files.")
-            intake.require_one_grid(given)
-        given = [run for run in given if run.count]
-        states = Layout.even(given[0].size, ranks)
-        for run in given:
-            if run.preallocates:
-                intake.require_written(run, states)
-        runs = [shared(run, states) for run in given]
-        masked = intake.missing_points(runs[0], states)
-        if masked is not None:
-            runs = [Masked(run, states, masked, strict=True) for run in runs]
-        # A mean that is far larger than the variations would take all digits of their products.
-        origin = intake.snapshot_of(runs[0], 0, states).copy()
-        runs = [Less(run, states, origin) for run in runs]
-        geometry = intake.geometry_of(given[0], states, masked, weights, coords, mesh)
-        super().__init__(Responses(Pair(runs, []), np.empty(0), None, None, geometry, given[0], origin))
+        with noting() as noted:
+            with ranks.together():
+                given = intake.open_runs("sample array", data, intake.field_names(fields), timed=None)
+                if sum(run.count for run in given) < 2 or not given[0].size:
+                    raise InputError(
+                        "there are fewer than 2 samples; give an array with one in each row, or more files."
+                    )
+                intake.require_one_grid(given)
+            given = [run for run in given if run.count]
+            states = Layout.even(given[0].size, ranks)
+            for run in given:
+                if run.preallocates:
+                    intake.require_written(run, states)
+            runs = [shared(run, states) for run in given]
+            masked = intake.missing_points(runs[0], states)
+            if masked is not None:
+                runs = [Masked(run, states, masked, strict=True) for run in runs]
+            # A mean that is far larger than the variations would take all digits of their products.
+            origin = intake.snapshot_of(runs[0], 0, states).copy()
+            runs = [Less(run, states, origin) for run in runs]
+            geometry = intake.geometry_of(given[0], states, masked, weights, coords, mesh)
+        super().__init__(
+            Responses(Pair(runs, []), np.empty(0), None, None, geometry, given[0], origin, assumptions=tuple(noted))
+        )
 
     def __repr__(self) -> str:
         return f"<Samples: {sum(run.count for run in self._record.runs.direct)} of {self._record.states.size} states>"

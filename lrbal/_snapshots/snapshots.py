@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lrbal._assumptions import assume, noting
 from lrbal._balancing.reduced_plant import ReducedPlant
 from lrbal._balancing.square_root import phases_of
 from lrbal._base import Array, FilePath, InputError, Matrix, MpiComm, require_choice
@@ -79,43 +80,46 @@ class Snapshots(Facade[Responses]):
         mesh: FilePath | None = None,
     ) -> None:
         ranks = as_comm(comm)
-        with ranks.together():
-            require_choice("response", response, RESPONSES)
-            names = intake.field_names(fields)
-            given = Pair(intake.open_runs("direct run", direct, names), intake.open_runs("adjoint run", adjoint, names))
-            _require_matching(given)
-            if isinstance(times, str | os.PathLike):
-                times = formats.read_array(times, "vector", ("times",))[0]
-        form = given.direct[0]
-        states = Layout.even(form.size, ranks)
-        own_times = given.map(lambda side: [None] * len(side) if times is not None else _own_times(side, ranks))
-        runs = given.map(lambda side: [shared(run, states) for run in side])
-        if dt is None:  # a discrete system may come to rest exactly
-            for run in given.direct + given.adjoint:
-                if run.by_rows:
-                    intake.require_written(run, states)
-        if base is not None:
-            runs = Pair(_less_base(runs.direct, base, form, states), runs.adjoint)
-        masked = intake.missing_points(runs.direct[0], states)
-        if masked is not None:
-            runs = each_side(lambda adjoint: [Masked(run, states, masked, not adjoint) for run in runs[adjoint]])
+        with noting() as noted:
+            with ranks.together():
+                require_choice("response", response, RESPONSES)
+                names = intake.field_names(fields)
+                given = Pair(
+                    intake.open_runs("direct run", direct, names), intake.open_runs("adjoint run", adjoint, names)
+                )
+                _require_matching(given)
+                if isinstance(times, str | os.PathLike):
+                    times = formats.read_array(times, "vector", ("times",))[0]
+            form = given.direct[0]
+            states = Layout.even(form.size, ranks)
+            own_times = given.map(lambda side: [None] * len(side) if times is not None else _own_times(side, ranks))
+            runs = given.map(lambda side: [shared(run, states) for run in side])
+            if dt is None:  # a discrete system may come to rest exactly
+                for run in given.direct + given.adjoint:
+                    if run.by_rows:
+                        intake.require_written(run, states)
+            if base is not None:
+                runs = Pair(_less_base(runs.direct, base, form, states), runs.adjoint)
+            masked = intake.missing_points(runs.direct[0], states)
+            if masked is not None:
+                runs = each_side(lambda adjoint: [Masked(run, states, masked, not adjoint) for run in runs[adjoint]])
 
-        timed = each_side(lambda adjoint: list(map(Timed, runs[adjoint], own_times[adjoint])))
-        if times is not None and np.size(times) != max(run.count for run in runs.direct + runs.adjoint):
-            times_of(timed.direct + timed.adjoint, step, times, dt)  # which refuses, in terms of the runs as given
-        warn_of_missing_start([run for run in timed.direct if dt is None])
-        timed = each_side(
-            lambda side: _after_rest(timed[side], states) if side or response == "impulse" else timed[side]
-        )
-        if times is not None:
-            times = np.ravel(times)[-max(run.count for run, _ in timed.direct + timed.adjoint) :]
-        moments, step = times_of(timed.direct + timed.adjoint, step, times, dt)
-        runs = timed.map(lambda side: [run for run, _ in side])
-        if response == "step":
-            rates: list[Run] = [Differentiated(run, states, None if dt else moments) for run in runs.direct]
-            runs = Pair(rates, runs.adjoint)
-        geometry = intake.geometry_of(form, states, masked, weights, coords, mesh)
-        super().__init__(Responses(runs, moments, step, dt, geometry, form))
+            timed = each_side(lambda adjoint: list(map(Timed, runs[adjoint], own_times[adjoint])))
+            if times is not None and np.size(times) != max(run.count for run in runs.direct + runs.adjoint):
+                times_of(timed.direct + timed.adjoint, step, times, dt)  # which refuses, in terms of the runs as given
+            warn_of_missing_start([run for run in timed.direct if dt is None])
+            timed = each_side(
+                lambda side: _after_rest(timed[side], states) if side or response == "impulse" else timed[side]
+            )
+            if times is not None:
+                times = np.ravel(times)[-max(run.count for run, _ in timed.direct + timed.adjoint) :]
+            moments, step = times_of(timed.direct + timed.adjoint, step, times, dt)
+            runs = timed.map(lambda side: [run for run, _ in side])
+            if response == "step":
+                rates: list[Run] = [Differentiated(run, states, None if dt else moments) for run in runs.direct]
+                runs = Pair(rates, runs.adjoint)
+            geometry = intake.geometry_of(form, states, masked, weights, coords, mesh)
+        super().__init__(Responses(runs, moments, step, dt, geometry, form, assumptions=tuple(noted)))
 
     def __repr__(self) -> str:
         direct, adjoint = self._record.runs
@@ -178,6 +182,8 @@ def _after_rest(runs: list[Timed], states: Layout) -> list[Timed]:
     for run, _ in runs:
         if run.count == _FEWEST_SNAPSHOTS or states.comm.any(intake.snapshot_of(run, 0, states).any()):
             return runs
+    if runs:
+        assume("The runs start with zeros, so the impulse is at their second snapshot. To start later, cut them.")
     return [Timed(FromSecond(run, states), None if own is None else own[1:]) for run, own in runs]
 
 

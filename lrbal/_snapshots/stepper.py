@@ -48,6 +48,7 @@ class Stepping:
     outputs: Array | None  # M⁻¹ C*
     step: float
     geometry: Geometry
+    assumptions: tuple[str, ...] = ()
 
     @property
     def states(self) -> Layout:

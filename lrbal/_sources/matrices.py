@@ -1,12 +1,14 @@
 """A first-order model as a source. Every method is collective."""
 
 from lrbal import _methods
+from lrbal._backends.operators import Operator
 from lrbal._balancing.reduced_plant import ReducedPlant
+from lrbal._io.masks import as_indices
 from lrbal._model.condensation import Condensation
+from lrbal._model.links import NO_WEIGHTS
 from lrbal._model.opened import Opened
 from lrbal._model.record import Model
-from lrbal._pair import SIDES
-from lrbal._selection.constraints import as_indices
+from lrbal._pair import SIDES, Pair
 from lrbal._selection.noisy_sensors import noise_levels
 from lrbal._selection.places import KINDS, require_available
 from lrbal._selection.request import Request
@@ -19,8 +21,8 @@ class Matrices(Source):
     def __init__(self, model: Model) -> None:
         self.model = model
 
-    def condensed(self) -> Condensation:
-        return Condensation(self.model)
+    def condensed(self, lqg_weights: Pair[Operator | None] = NO_WEIGHTS) -> Condensation:
+        return Condensation(self.model, lqg_weights)
 
     def method(self, system: Opened, settings: Settings) -> str:
         """The one that `reduce` starts with."""
@@ -46,9 +48,9 @@ class Matrices(Source):
             if not adjoint and request.is_noisy:
                 noise_levels(request.noise, layout)
 
-    def for_feedback(self, places: int, settings: Settings) -> tuple[Condensation, Checkpoint]:
+    def for_feedback(self, request: Request, settings: Settings) -> tuple[Condensation, Checkpoint]:
         checkpoint = self._checkpoint(settings)
-        return self.condensed(), checkpoint
+        return self.condensed(request.weight_matrices(self.model)), checkpoint
 
     def _checkpoint(self, settings: Settings) -> Checkpoint:
         return Checkpoint(settings.checkpoint, self.model.comm, self.model.identity)

@@ -25,8 +25,8 @@ class Source(ABC):
                 "samples do not show what an actuator would do; place sensors only, or give impulse responses."
             )
 
-    def for_feedback(self, places: int, settings: Settings) -> tuple[Condensation, Checkpoint]:
-        """The model that a closed loop with so many places of a kind is designed on."""
+    def for_feedback(self, request: Request, settings: Settings) -> tuple[Condensation, Checkpoint]:
+        """The model that a closed loop is designed on."""
         raise InputError("closed-loop placement needs the system itself, not snapshots or a result; give that.")
 
 

@@ -182,6 +182,11 @@ class Archive:
         if name not in self:
             return None
         dataset = self._file[name]
+        if len(dataset) != layout.size:
+            raise InputError(
+                f"{self._file.filename} has {len(dataset)} rows of {name}, and this run needs {layout.size}: it was "
+                "made with other boundary states. Choose another folder, or remove that file."
+            )
         if dataset not in self._read:
             if dataset.dtype.kind == "O":
                 own = dataset.asstr()[layout.source.mine].astype(str)

@@ -21,10 +21,7 @@ _NEW = 1e-10  # of a vector: less than this outside the basis is rounding
 _INDEPENDENT = 1e-12  # a Gram matrix resolves squared lengths down to this
 _CONVERGED = 1e-4  # the relative residual of a mode, whose frequency then has twice the digits
 _MASSLESS = 100 * EPS  # of the largest 1 / (ω² + σ)
-# A rigid-body mode's strain energy is rounding beside its terms, or a file's last digits and far below the next.
-_ROUNDING, _FILE_DIGITS, _GAP = 2 * EPS, 1e-9, 1e-6
 _DAMPING = 0.5  # the loss factor at which the response is checked
-_MOST_RIGID = 60  # that are looked for
 
 
 class Indefinite(Exception):
@@ -44,24 +41,21 @@ class Shapes:
     def stiffnesses(self) -> Array:
         return 1 - self.shift * self.masses
 
+    @property
+    def frequencies(self) -> Array:
+        """Of the modes that have converged."""
+        masses, stiffnesses = self.masses[: self.converged], self.stiffnesses[: self.converged]
+        return np.sqrt(abs(stiffnesses[masses > 0]) / masses[masses > 0])
+
     def without_first(self, count: int) -> "Shapes":
         return Shapes(self.vectors[:, count:], self.masses[count:], self.shift, max(self.converged - count, 0))
 
-    def rigid_count(self, K: Sparse) -> int:
-        lowest = abs(self.vectors[:, :_MOST_RIGID])
-        energies = abs(self.stiffnesses[:_MOST_RIGID])
-        shares = energies / np.maximum(K.comm.sum(tall.column_products(lowest, K.magnitudes()(lowest))), 1e-300)
-        squares = energies / np.maximum(self.masses[:_MOST_RIGID], 1e-300)  # of the frequencies
-        before_gap = np.r_[np.maximum.accumulate(squares)[:-1] < _GAP * squares[1:], False]
-        is_last = (shares < _ROUNDING) | (energies < 10 * EPS) | (before_gap & (shares < _FILE_DIGITS))
-        return int(K.comm.max(np.flatnonzero(is_last).max(initial=-1) + 1))
-
 
 def low_shift(M: Sparse, K: Sparse) -> float:
-    return _LOW_SHIFT * _typical_square(M, K)
+    return _LOW_SHIFT * typical_square(M, K)
 
 
-def _typical_square(M: Sparse, K: Sparse) -> float:
+def typical_square(M: Sparse, K: Sparse) -> float:
     m, k = (abs(matrix.matrix.diagonal(M.rows.start)) for matrix in (M, K))
     both = (m > 0) & (k > 0)
     return tall.geometric_mean(k[both] / m[both], M.comm)
@@ -69,7 +63,7 @@ def _typical_square(M: Sparse, K: Sparse) -> float:
 
 def all_shapes(M: Sparse, K: Sparse) -> Shapes:
     """By a dense solve on rank 0. Raises Indefinite."""
-    layout, shift = M.rows, _MIDDLE_SHIFT * _typical_square(M, K)
+    layout, shift = M.rows, _MIDDLE_SHIFT * typical_square(M, K)
     mass, stiffness = (layout.collect(matrix.matrix.toarray()) for matrix in (M, K))
 
     def solve() -> tuple[Array, Array] | None:

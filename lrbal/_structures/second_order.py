@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from lrbal._assumptions import assume
 from lrbal._backends import convert
 from lrbal._backends.operators import Diagonal, Operator, Sparse
 from lrbal._base import Array, FilePath, InputError, Matrix, as_numbers, require_choice, require_positive
 from lrbal._model.geometry import Geometry
 from lrbal._model.mesh import Mesh
 from lrbal._model.record import FREEDOMS_OF_A_NODE, Model
+from lrbal._model.triangles import whole_structure
 from lrbal._parallel.comm import Comm
 from lrbal._parallel.layout import Layout
 from lrbal._storage.identity import Identity, fingerprint
@@ -41,7 +43,8 @@ class SecondOrder(Model):
 
     def plain(self) -> Model:
         """The matrices alone."""
-        return Model(**{part.name: getattr(self, part.name) for part in fields(Model)})
+        held = None if self.boundary is None else self.structure.in_both(1.0 * self.boundary[:, None])[:, 0] > 0
+        return replace(Model(**{part.name: getattr(self, part.name) for part in fields(Model)}), boundary=held)
 
     def identity(self) -> Identity:
         if None not in self.drivers:
@@ -81,6 +84,10 @@ class SecondOrder(Model):
         ports = [reader.columns.size for reader in self.readers if reader]
         if left_over or each not in FREEDOMS_OF_A_NODE or len(coords) in ports:
             return None
+        assume(
+            f"Each row of `coords` is a node with {each} consecutive degrees of freedom. To overrule that, give a row "
+            "for each degree of freedom."
+        )
         return coords[freedoms.indices() // each]
 
 
@@ -100,10 +107,10 @@ def second_order_model(
             f"{' and '.join(given)} are both given; choose one. `names={{'D': ''}}` leaves out a file's D."
         )
     freedoms = convert.state_layout(matrices["K"], comm)
-    M, K = (_with_entries(name, matrices[name], freedoms) for name in "MK")
-    if matrices["D"] is not None:
-        D = _with_entries("D", matrices["D"], freedoms)
-    else:
+    entries = {name: _with_entries(name, matrices[name], freedoms) for name in "MKD" if matrices[name] is not None}
+    entries = whole_structure(entries)
+    M, K, D = entries["M"], entries["K"], entries.get("D")
+    if D is None:
         alpha, beta = (0, 0) if rayleigh is None else _coefficients(rayleigh)
         D = Sparse(sp.csr_array(alpha * M.matrix + beta * K.matrix), freedoms, freedoms)
     ratio = None if damping_ratio is None else require_positive("the damping ratio", damping_ratio)

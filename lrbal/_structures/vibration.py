@@ -6,12 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from lrbal._assumptions import assume
 from lrbal._backends.factor import Singular
 from lrbal._backends.operators import Diagonal, Sparse
-from lrbal._base import Array, ConvergenceError, InputError, warn
-from lrbal._model.condensation import Subset
+from lrbal._base import Array, ConvergenceError, InputError
 from lrbal._model.forcing import Forcing
-from lrbal._model.geometry import Geometry
 from lrbal._model.record import Model
 from lrbal._pair import SIDES
 from lrbal._parallel import machine
@@ -20,8 +19,9 @@ from lrbal._progress import progress
 from lrbal._settings import Band, Order, Settings
 from lrbal._structures.modal import OnShapes
 from lrbal._structures.mode_shapes import GrowingShapes, Indefinite, Shapes, all_shapes, low_shift, response_error
+from lrbal._structures.rigid import indefinite_stiffness, require_definite, rigid_count
 from lrbal._structures.second_order import SecondOrder
-from lrbal._structures.supports import held_freedoms
+from lrbal._structures.supports import Supports
 
 HsvOf = Callable[[Model, Band | None], Array]
 
@@ -42,14 +42,15 @@ _SYMMETRIC = 1e-7  # a difference from the transpose that a file's digits explai
 class Projected:
     step: OnShapes
     reliable: int | None  # how many HSVs are those of the structure, or None for all
+    frequencies: Array  # of the lowest elastic modes
 
 
-def modal_method(model: SecondOrder, settings: Settings) -> str | None:
+def modal_method(supports: Supports, settings: Settings) -> str | None:
     """The method that `projected` leads to, as far as can be told without the work."""
-    if not _may_project(model, settings):
+    if not _may_project(supports.model, settings):
         return None
     try:
-        return "modal" if _ShapeSearch(model, settings).grows() else "dense"
+        return "modal" if _ShapeSearch(supports, settings).grows() else "dense"
     except _Unsuited:
         return None
 
@@ -59,13 +60,13 @@ def _may_project(model: SecondOrder, settings: Settings) -> bool:
     return structure.needs_modes or (settings.method == "auto" and not structure.shift)
 
 
-def projected(model: SecondOrder, order: Order, settings: Settings, hsv_of: HsvOf) -> Projected | None:
+def projected(supports: Supports, order: Order, settings: Settings, hsv_of: HsvOf) -> Projected | None:
     """None where the first-order matrices must serve."""
-    structure = model.structure
-    if not _may_project(model, settings):
+    structure = supports.model.structure
+    if not _may_project(supports.model, settings):
         return None
     try:
-        return _ShapeSearch(model, settings).find(order, hsv_of)
+        return _ShapeSearch(supports, settings).find(order, hsv_of)
     except _Unsuited as reason:
         if not structure.needs_modes:
             return None
@@ -80,14 +81,10 @@ class _Unsuited(Exception):
 
 
 class _ShapeSearch:
-    def __init__(self, model: SecondOrder, settings: Settings) -> None:
+    def __init__(self, supports: Supports, settings: Settings) -> None:
+        model = supports.model
         self._model, self._structure, self._settings, self._comm = model, model.structure, settings, model.comm
-        structure = self._structure
-        held = held_freedoms(model)
-        self._held = structure.in_both(1.0 * held[:, None])[:, 0] > 0
-        statics = Model(structure.K, structure.M, None, None, None, None, Geometry(structure.M.rows))
-        self._inner = Subset(statics, ~held)
-        self._statics = replace(self._inner.condensed(), from_petsc=model.from_petsc)
+        self._held, self._inner, self._statics = supports.boundary.held, supports.inner, supports.statics
         M, K = self._statics.E, self._statics.A
         assert isinstance(M, Sparse) and isinstance(K, Sparse)
         self._M, self._K = M, K
@@ -111,6 +108,10 @@ class _ShapeSearch:
         try:
             return self._grown(order, hsv_of) if self.grows() else self._finished(all_shapes(self._M, self._K), None)
         except (Indefinite, Singular):
+            if not self._structure.needs_modes and self._comm.all(
+                np.all(self._M.matrix.diagonal(self._M.rows.start) > 0)
+            ):
+                assume(indefinite_stiffness(), doubtful=True)
             raise _Unsuited("K or M is not positive semidefinite, or they share a null vector") from None
 
     def _reaches(self, adjoint: bool, half: Sparse) -> bool:
@@ -140,7 +141,9 @@ class _ShapeSearch:
         shift = low_shift(self._M, self._K)
         try:
             loads = self._loads()
-            growing = GrowingShapes(self._M, self._K, shift, pencil.factor(shift), loads)
+            factor = pencil.factor(shift)
+            require_definite(self._K.plus(shift, self._M), factor)
+            growing = GrowingShapes(self._M, self._K, shift, factor, loads)
             found = self._settled(growing, order, hsv_of, partial(response_error, pencil, loads))
         except (Singular, Indefinite, _Unsuited, ConvergenceError):  # closing is collective, and all ranks have these
             pencil.close()
@@ -154,7 +157,7 @@ class _ShapeSearch:
         size, before = _SHAPES_A_MODE * (order.rank or _EXPECTED) + _SPARE_SHAPES, np.empty(0)
         while size <= _MOST_SHAPES:
             shapes = growing.grown_to(size)
-            rigid = shapes.rigid_count(self._K)
+            rigid = rigid_count(shapes, self._K)
             if shapes.converged == len(shapes.masses):
                 if not error_of(shapes, rigid) <= _RESPONSE_ERROR:
                     raise _Unsuited("its mode shapes do not give the response of M and K")
@@ -203,9 +206,14 @@ class _ShapeSearch:
         return OnShapes(self._model, replace(shapes, vectors=self._inner.lift(shapes.vectors, False)), self._held)
 
     def _finished(self, shapes: Shapes, reliable: int | None) -> Projected:
-        rigid = 0 if self._structure.shift else shapes.rigid_count(self._K)
+        rigid = 0 if self._structure.shift else rigid_count(shapes, self._K, tells=True)
         if rigid == len(shapes.masses):
             raise _Unsuited("it has only rigid-body modes")
         if rigid:
-            warn(f"rigid-body modes are set aside, {rigid} of them; the results are for the elastic motion.")
-        return Projected(self._step(shapes.without_first(rigid)), reliable)
+            assume(
+                f"The rigid-body modes are set aside, {rigid} of them; the results are for the elastic motion. To keep "
+                "them, add the supports to K, or use `System.shifted(ALPHA)`.",
+                doubtful=True,
+            )
+        elastic = shapes.without_first(rigid)
+        return Projected(self._step(elastic), reliable, elastic.frequencies)

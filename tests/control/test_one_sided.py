@@ -86,3 +86,13 @@ def test_a_large_plant_with_few_columns_on_one_side(few, actuators):
     assert found.h2 == pytest.approx(own.h2, rel=3e-3)
     if not actuators:
         close(whole(found.uncertainty), own.uncertainty, 0.1)
+
+
+@pytest.mark.parametrize("is_diagonal", [True, False])
+def test_a_weight_of_low_rank_is_followed_by_few_columns(is_diagonal):
+    A, B, C, _ = convection(16, 14)
+    G = np.eye(224)[:, [20, 100]] if is_diagonal else B * np.geomspace(1, 1e-4, 224)[:, None]
+    found = lrbal.evaluate(lrbal.System(A, B, C), actuators=[0], closed_loop=lrbal.LQG(W=G @ G.T, Q=C.T @ C))
+    X = la.solve_continuous_are(A.toarray(), B[:, :1], C.T @ C, np.eye(1))
+    assert found.balancing.method == "adi"
+    assert found.h2 == pytest.approx(np.sqrt(np.trace(G.T @ X @ G)), rel=1e-3)

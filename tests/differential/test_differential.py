@@ -1,5 +1,6 @@
 """A few of the drawn systems. `scripts/differential` runs as many as asked."""
 
+import lookalikes
 import pytest
 from decisions import DEFAULT, REFINED, judged
 from families import draw
@@ -32,3 +33,12 @@ def test_decay_rates_over_seventeen_decades_are_never_answered_wrongly(seed):
 def test_decisions_match_an_exhaustive_search(seed):
     name, (default, refined) = judged(seed)
     assert default[0] == refined[0] == [] and default[1] <= DEFAULT and refined[1] <= REFINED, name
+
+
+@pytest.mark.ranks
+@pytest.mark.plain
+@pytest.mark.real3
+@pytest.mark.parametrize("seed", range(30, 54))
+def test_states_that_only_look_like_boundaries(seed):
+    name, has_boundary, outcome, warned = lookalikes.verdict(seed)
+    assert outcome == "right" and not (has_boundary and warned), name

@@ -1,4 +1,4 @@
-"""A heat problem and a cavity from scikit-fem, and the styles in which codes write their boundaries."""
+"""A heat problem, a cavity and a channel from scikit-fem, and the styles in which codes write their boundaries."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -65,6 +65,36 @@ def cavity(stabilised=False, outflow=False):
         np.pad(wall, padding[0]),
         np.arange(velocity.N + pressure.N) >= velocity.N,
     )
+
+
+@cache
+def channel(element="Taylor-Hood", enclosed=False, compressibility=0.0, cells=(6, 3)):
+    """Linearised about Poiseuille flow. B blows through the lower wall, with no net flux, and C reads velocities."""
+    is_equal = element != "Taylor-Hood"
+    nx, ny = np.multiply(cells, 1 + is_equal)
+    grid = skfem.MeshTri.init_tensor(3 * np.linspace(0, 1, nx + 1) ** 1.1, np.linspace(-1, 1, ny + 1))
+    velocity = skfem.ElementVector(skfem.ElementTriP1() if is_equal else skfem.ElementTriP2())
+    basis, tau = skfem.Basis(grid, velocity * skfem.ElementTriP1(), intorder=4), 0.05 * (element == "PSPG")
+
+    def carried(u, w):
+        return (1 - w.x[1] ** 2) * grad(u)[:, 0]
+
+    def forces(u, p, v, q, w):
+        inertia = carried(u, w) + np.array([-2 * w.x[1] * u[1], 0 * u[1]])
+        galerkin = ddot(grad(u), grad(v)) / 20 + dot(inertia, v) - p * div(v) + q * div(u) + compressibility * p * q
+        return galerkin + tau * dot(inertia + grad(p), carried(v, w) + grad(q))
+
+    K = skfem.BilinearForm(forces).assemble(basis)
+    M = skfem.BilinearForm(lambda u, p, v, q, w: dot(u, v + tau * (carried(v, w) + grad(q)))).assemble(basis)
+    pressure = np.isin(np.arange(basis.N), basis.split_indices()[1])
+    facets = grid.facets_satisfying(lambda x: x[0] < 3 - 1e-9 + enclosed, boundaries_only=True)
+    wall = np.isin(np.arange(basis.N), basis.get_dofs(facets).all()) & ~pressure
+    x, y = basis.doflocs
+    vertical = ~pressure & np.isin(np.arange(basis.N), basis.split_indices()[0][1::2])
+    slots = np.column_stack([vertical * (y == -1) * np.maximum(0.4 - abs(x - at), 0) for at in (0.7, 1.3, 1.8, 2.4)])
+    slots /= abs(pressure @ K @ slots)
+    C = np.array([~wall * vertical * np.exp(-6 * ((x - at) ** 2 + (y + 0.3) ** 2)) for at in (1.2, 2, 2.6)])
+    return Assembled(sp.csr_array(K), sp.csr_array(M), np.diff(slots), C, wall, pressure)
 
 
 def with_rows_replaced(model, held, columns, mass, diagonal):

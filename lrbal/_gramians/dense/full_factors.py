@@ -119,8 +119,8 @@ class _OnRoot:
     A: Array
     E: Array
     drivers: Pair[Array]
-    projector: Array | None  # for index 2: onto the right-hand sides of the finite modes
-    finite_states: Array | None  # for index 2: columns that span those modes
+    projector: Array | None  # with constraints: onto the right-hand sides of the finite modes
+    finite_states: Array | None  # with constraints: columns that span those modes
     finite: int
     fastest: float
     discrete: bool
@@ -130,7 +130,7 @@ def _gathered(task: Task) -> _OnRoot:
     dynamics, layout, algebraic = task.dynamics, task.dynamics.layout, task.dynamics.algebraic
     identity = layout.unit_columns(np.arange(layout.size)).astype(dynamics.dtype)
     projector = finite_states = None
-    if algebraic.index == 2:
+    if algebraic.is_constrained:
         projected = algebraic.project(identity)
         projector, finite_states = layout.collect(projected), layout.collect(algebraic.state(projected))
     return _OnRoot(

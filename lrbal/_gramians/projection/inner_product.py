@@ -14,6 +14,7 @@ from lrbal._gramians.projection.mechanical import mechanical_energy
 from lrbal._model.dynamics import Dynamics
 from lrbal._model.forcing import Forcing
 from lrbal._model.scaling import balancing_weights
+from lrbal._model.zeros import without_prescribed
 from lrbal._pair import Pair, each_side
 from lrbal._parallel import tall
 
@@ -28,7 +29,7 @@ _SAME = 1e-10  # a relative difference that is only rounding
 def diagonal_for(dynamics: Dynamics, forcings: Pair[Forcing], variances: Pair[Array]) -> Array | None:
     """The diagonal of M, or None if E serves. `variances` are the diagonals of P and E* Q E."""
     comm, E = dynamics.comm, dynamics.pencil.E
-    differential = ~dynamics.algebraic.equations.adjoint[:, 0]
+    differential = dynamics.algebraic.differential[:, 0]
     p, q = (variance * differential for variance in variances)
     weights = _weights(dynamics, differential)
     if weights is not None or _is_an_energy(dynamics):
@@ -59,9 +60,13 @@ def _is_diagonal(E: Operator) -> bool:
     return isinstance(E, Sparse) and E.is_diagonal
 
 
+def _mass(dynamics: Dynamics) -> Operator:
+    return without_prescribed(dynamics.pencil.A, dynamics.pencil.E)
+
+
 def _is_an_energy(dynamics: Dynamics) -> bool:
     """Whether E is Hermitian with a positive diagonal, and both sides meet the same constraints."""
-    E, algebraic, comm = dynamics.pencil.E, dynamics.algebraic, dynamics.comm
+    E, algebraic, comm = _mass(dynamics), dynamics.algebraic, dynamics.comm
     if not isinstance(E, Sparse) or not E.is_hermitian:
         return False
     diagonal = E.matrix.diagonal(dynamics.layout.start).real
@@ -71,7 +76,7 @@ def _is_an_energy(dynamics: Dynamics) -> bool:
         return True
     R = E(dynamics.layout.random(1, seed=33))
     direct, adjoint = algebraic.project(R), algebraic.project(R, True)
-    return tall.norm(direct - adjoint, comm) <= _SAME * tall.norm(direct, comm)
+    return tall.norm((direct - adjoint) * algebraic.differential, comm) <= _SAME * tall.norm(direct, comm)
 
 
 def _is_algebraic(dynamics: Dynamics, forcing: Forcing, adjoint: bool) -> bool:
@@ -88,7 +93,7 @@ class InnerProduct:
         diagonal = None if self._energy else diagonal
         self._dynamics, self.diagonal = dynamics, diagonal
         layout, E, index = dynamics.layout, dynamics.pencil.E, dynamics.algebraic.index
-        self.weigh: Operator = E if diagonal is None else Diagonal(layout, diagonal)
+        self.weigh: Operator = _mass(dynamics) if diagonal is None else Diagonal(layout, diagonal)
         self.forces_constraints = bool(index) and any(
             each_side(lambda side: _is_algebraic(dynamics, forcings[side], side))
         )
@@ -122,13 +127,13 @@ class InnerProduct:
         """The states whose test vectors are the adjoint states W, but for their algebraic parts. May be W itself."""
         if self._energy:
             return self._energy.states(W)
-        if self.diagonal is None:
-            return W
         pencil = self._dynamics.pencil
+        if self.diagonal is None:
+            return W if self.weigh is pencil.E else W * self._dynamics.algebraic.differential
         X = self._inverse * pencil.E(W, True)
         if self._constraints is None:
             return X
-        violation = pencil.A(X) * self._dynamics.algebraic.constraints.direct
+        violation = pencil.A(X) * self._dynamics.algebraic.joint_constraints
         return X - self._inverse * pencil.A(self._constraints.solve(violation), True)
 
     def completed(self, X: Array) -> Array:
@@ -146,7 +151,7 @@ class InnerProduct:
     def _factored_constraints(self) -> Factor:
         """G M⁻¹ G* for the constraints G x = 0, filled up with the identity."""
         pencil, layout = self._dynamics.pencil, self._dynamics.layout
-        is_constraint = self._dynamics.algebraic.constraints.direct
+        is_constraint = self._dynamics.algebraic.joint_constraints
         G = sp.coo_array(pencil.A.matrix.multiply(is_constraint))
         shape = (layout.size, layout.size)
         own_columns = assembled(sp.coo_array((G.data.conj(), (G.col, G.row + layout.start)), shape), layout).matrix
