@@ -145,7 +145,7 @@ def _whole(
 
 def _with_files(model: Model, files: dict[str, Any], given: dict[str, Any]) -> Model:
     if "mesh" in files:
-        model = model.meshed(files["mesh"], open_mesh, with_weights="weights" not in given)
+        model = model.meshed(files["mesh"], open_mesh, with_weights="weights" not in given | files)
         model = model.amended(coords=given.get("coords"))
     if "weights" in files:
         weights = in_file(files["weights"], "matrix", "weights")

@@ -22,6 +22,7 @@ PENALTY = 1e8  # times the rest of its row; leaving such a state out changes the
 _FAST = 1e7  # times its neighbours' rates
 _NEGLIGIBLE = 1e-7  # of the largest response: what may pass through a state that is left out
 ORDINARY = 10  # times the largest elsewhere: what a boundary state's entries in C, W and the other rows may be
+FREEDOM = "degree of freedom"
 _MOST_NAMED = 4  # indices in a sentence
 
 
@@ -41,13 +42,13 @@ class Boundary:
 
 
 def guessed_boundary(
-    model: Model, lqg_weights: Pair[Operator | None], damping: Sparse | None = None, what: str = "state"
+    model: Model, lqg_weights: Pair[Operator | None], damping: Sparse | None = None, is_structure: bool = False
 ) -> Boundary:
     """States what it has assumed. The arguments are those of `Graph`."""
-    nothing = Boundary.only(np.zeros(model.states.local, bool))
+    nothing, what = Boundary.only(np.zeros(model.states.local, bool)), FREEDOM if is_structure else "state"
     if not isinstance(model.A, Sparse) or not isinstance(model.E, Sparse):
         return nothing
-    graph = Graph(model, lqg_weights, damping)
+    graph = Graph(model, lqg_weights, damping, is_structure)
     dominant = abs(graph.A.diagonal) >= PENALTY * graph.pull
     if not model.comm.any(dominant.any()) or model.comm.all(dominant.all()):
         return nothing
@@ -60,17 +61,18 @@ def guessed_boundary(
     held = held | _taken(graph, odds, what)
     if graph.count(held):
         held |= _cut_off(graph, held | driven)
-    held &= ~noisy
     if graph.count(held):
-        noise = ", and no noise acts on them" if graph.count(held & (graph.disturbed > 0)) else ""
+        noise = ", and no noise acts there" if graph.count(held & (graph.disturbed > 0)) else ""
         assume(
             f"{counted(held, model, what)} taken for a boundary that is held at zero{noise}. To overrule that, give "
             "the right ones as `boundary`, or `boundary=False`."
         )
-    if graph.count(penalised := driven & ~graph.is_algebraic | driven & (graph.pull > 0)):
+    half_done = (abs(graph.A.diagonal) == 1) & (graph.pull == 0) & (graph.E.in_row > 0) & ~held & ~driven
+    if model.dt is None and graph.count(half_done) > 1 and graph.is_mesh(rows.mesh):
         assume(
-            f"{counted(penalised, model, what)} taken for a boundary whose values the inputs set through a penalty. "
-            "With `boundary=False` they are fast states of their own."
+            f"{counted(half_done, model, what)} kept as real, since the mass matrix has whole rows there, beside rows "
+            "of the identity. For Dirichlet conditions, name them in `boundary`.",
+            doubtful=True,
         )
     return Boundary(held, driven, noisy, held & (graph.pull + graph.E.in_row + graph.driven > 0))
 
@@ -97,7 +99,9 @@ class _Dominant:
         self._by_inputs, self._by_noise = (self._response(sizes) for sizes in (graph.driven, graph.disturbed))
         resistances = np.where(graph.is_algebraic, self._row_sizes, self._diagonal + graph.A.weighed(self.mesh))
         on_others = graph.A.weighed(quotient(1.0 * self.mesh, resistances + EPS * self._row_sizes), True)
-        self._influence = np.max([on_others, self._relative(graph.read), self._relative(graph.weighed)], axis=0)
+        per_mass = quotient(graph.weighed, np.sqrt(abs(graph.E.diagonal)))  # the weights may be E, with its penalty
+        weighed = np.minimum(self._relative(graph.weighed), np.where(per_mass > 0, self._relative(per_mass), np.inf))
+        self._influence = np.max([on_others, self._relative(graph.read), weighed], axis=0)
         self._is_driven = np.where(self._is_bare, graph.driven > 0, self._by_inputs > _NEGLIGIBLE)
 
     def at_once(self) -> tuple[Array, Array, Array]:
@@ -142,7 +146,8 @@ class _Dominant:
         graph, sizes = self._graph, self._graph.disturbed
         if not graph.has_W:
             return np.zeros_like(self._dominant)
-        feeds, feeds_disturbed = (graph.A.summed(rows, True) > 0 for rows in (self.mesh, self.mesh & (sizes > 0)))
+        moving = self.mesh & (graph.E.diagonal != 0)
+        feeds, feeds_disturbed = (graph.A.summed(rows, True) > 0 for rows in (moving, moving & (sizes > 0)))
         is_local = 2 * graph.count(self.mesh & (sizes > 0)) < graph.count(self.mesh)
         alone = ~feeds_disturbed & (feeds | is_local & (graph.read > 0))
         effects = np.where(graph.is_algebraic, self._by_noise, self._relative(quotient(sizes, abs(graph.E.diagonal))))
@@ -158,15 +163,15 @@ def _taken(graph: Graph, odds: Array, what: str) -> Array:
     matters = is_disturbed | (growth >= 0)
     if graph.count(likely & matters):
         assume(
-            f"{counted(likely, model, what)} taken for a boundary, but may be real: their equations have only a "
-            "diagonal entry. If they are real, give the true boundary as `boundary`, or `boundary=False`.",
+            f"{counted(likely, model, what)} taken for a boundary, but may be real, as nothing but a diagonal entry "
+            "shows. If so, give the true boundary as `boundary`, or `boundary=False`.",
             doubtful=True,
         )
     if graph.count(possible):
         assume(
-            f"{counted(possible, model, what)} kept as real, but may be a boundary: their equations have only a "
-            "diagonal entry. If they are Dirichlet conditions, name them in `boundary`, or set their rows of E to "
-            "zero. If not, `boundary=False` says so.",
+            f"{counted(possible, model, what)} kept as real, but may be a boundary, as nothing but a diagonal entry "
+            "shows. For Dirichlet conditions, name them in `boundary`, or set their rows of E to zero. If there are "
+            "none, `boundary=False` says so.",
             doubtful=graph.count(possible & matters) > 0,
         )
     return likely | (odds == Odds.SURE)

@@ -51,11 +51,21 @@ class Links:
 
 
 class Graph:
-    """`lqg_weights` are W and Q where they are matrices. `damping` has further links, in the units of A."""
+    """`lqg_weights` are W and Q where they are matrices. `damping` has further links, in the units of A.
 
-    def __init__(self, model: Model, lqg_weights: Pair[Operator | None], damping: Sparse | None = None) -> None:
+    The graph of a structure has −K for A and M for E.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        lqg_weights: Pair[Operator | None],
+        damping: Sparse | None = None,
+        is_structure: bool = False,
+    ) -> None:
         assert isinstance(model.A, Sparse) and isinstance(model.E, Sparse)
         self.model, self.comm, self._lqg_weights = model, model.comm, lqg_weights
+        self.is_structure = is_structure
         self.A, self.E = Links(model.A), Links(model.E)
         self._damping = None if damping is None else Links(damping)
         self.pull = self.A.in_row + (0 if self._damping is None else self._damping.in_row)  # of the others on each

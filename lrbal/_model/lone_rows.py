@@ -2,7 +2,7 @@
 
 Such an equation says only x' = rate·x, as a gust, a bias or a node without links does too. What tells a boundary is
 the trace that it has left in the mesh: a link in a mass matrix, a column that completes its neighbours' stencils, or
-the gap in those stencils where the column was. All of it is read from rates and patterns, so no equation's units count.
+the gap in those stencils where the column was. That is read from rates and patterns, which have no equation's unit.
 """
 
 from enum import IntEnum
@@ -110,12 +110,13 @@ class LoneRows:
         closing, added = stencils.effect_of(rows)
         if stencils.most_links > 2:  # a row with a penalty still has its links along the wall
             closing &= self._is_bare | (graph.A.summed(rows) > 0)
-        odds[closing] = found = self._odds_of_closing(closing, mark)
-        unclear = rows & ~closing & ~added
+        found = self._odds_of_closing(closing, mark)
+        if found and self._count(closing):
+            closing |= stencils.effect_of(rows & ~closing, _BESIDE_A_GUST).closing & self._is_bare
+        odds[closing] = found
+        unclear = rows & ~closing & ~stencils.effect_of(rows & ~closing).added
         if found == Odds.SURE:
-            odds[stencils.effect_of(rows & ~closing, _BESIDE_A_GUST).closing & self._is_bare] = Odds.SURE
-            rest = rows & ~self._sure
-            odds[rest & ~stencils.effect_of(rest).added] = Odds.POSSIBLE
+            odds[unclear] = Odds.POSSIBLE
         elif mark is not None and self._count(unclear) >= _SEVERAL and not self._count(added):
             odds[rows] = Odds.LIKELY  # on stencils that keep no constant, as a beam's
         elif mark is not None:
@@ -137,31 +138,42 @@ class LoneRows:
         return Odds.POSSIBLE if is_marked or is_at_an_edge or count > 1 else Odds.REAL
 
     def _weigh_unlinked(self, style: _Style, gaps: Array) -> None:
-        """Those that drive nothing, and that no output reads."""
-        graph, found = self._graph, self._sure
-        rest = style.rows & ~self._feeds & ~found
-        self._odds[rest & (graph.A.summed(found) > 0)] = Odds.SURE  # a corner with a penalty
-        rows = rest & self._is_bare & (graph.read == 0) & ~self._weighed_apart(style.rows)
-        sides = found & self._feeds & self._is_bare & (self._unmarked if style.mark is None else style.rows)
-        self._odds[rows] = Odds.SURE if self._are_corners(rows, sides) else self._odds_by_gaps(rows, style.mark, gaps)
+        """Those that drive nothing, and that no output singles out."""
+        graph, odds = self._graph, self._odds
+        rest = style.rows & ~self._feeds & ~self._sure
+        odds[rest & (graph.A.summed(self._sure) > 0)] = Odds.SURE  # a corner with a penalty
+        rows = rest & self._is_bare & ~self._weighed_apart(style.rows)
+        alike = self._feeds & self._is_bare & (self._unmarked if style.mark is None else style.rows)
+        best = graph.largest(odds, alike)
+        sides = alike & (odds == best) & (best > Odds.REAL)
+        corners = rows & ((graph.read == 0) | (not self._count(sides & (graph.read == 0))))
+        if self._are_corners(corners, sides):
+            odds[corners] = best
+        else:
+            odds[rows & (graph.read == 0)] = self._odds_by_gaps(rows & (graph.read == 0), style.mark, gaps)
 
     def _odds_by_gaps(self, rows: Array, mark: int | None, gaps: Array) -> Odds:
         """They are a boundary if there are as many as the gaps call for, and no other boundary explains those."""
-        count, missing, is_marked = self._count(rows), self._count(gaps), mark is not None
+        count, missing = self._count(rows), self._count(gaps)
         explained = self._count((self._known | self._sure) & ~self._feeds)
         if not count or not missing or explained >= max(missing / _MOST_GAPS_A_STATE, min(count, 2)):
             return Odds.REAL
+        if self._leak_like_the_rest(rows, mark):
+            return Odds.REAL if mark is None else Odds.POSSIBLE
         is_enough = count * (_MOST_GAPS_A_STATE if count >= _MANY else _GAPS_A_STATE) >= missing
-        if self._leak_like_the_rest(rows, mark) or not (is_enough or count >= _MANY):
-            return Odds.POSSIBLE if is_marked else Odds.REAL
         fits = is_enough and count <= missing * self._stencils.most_links / 2
-        if fits and count >= _SEVERAL:
+        are_ends = count > 1 and (count == missing or self._has_mass) and self._are_numbered_beside(rows, gaps)
+        if are_ends or (fits and count >= _SEVERAL) or (count == missing > 1 and self._have_kept_their_diagonal(rows)):
             return Odds.SURE
-        if count == missing > 1 and (self._have_kept_their_diagonal(rows) or self._are_numbered_beside(rows, gaps)):
+        # A bare 1 in A alone is a mark too. In another unit it is lost, and the rows then get a warning.
+        is_marked = mark is not None or not self._count(rows & (abs(self._graph.A.diagonal) != 1))
+        if is_marked and self._has_mass and (self._graph.is_structure or (mark is None and count > 1)):
             return Odds.SURE
-        if (is_marked and count >= _SEVERAL) or (count > 1 and (fits or count >= _MANY) and self._has_mass):
+        if is_marked and (
+            count >= _MANY or (is_enough and count >= _SEVERAL) or (self._has_mass and fits and count > 1)
+        ):
             return Odds.LIKELY
-        return Odds.POSSIBLE
+        return Odds.POSSIBLE if is_marked or is_enough or self._has_mass else Odds.REAL
 
     def _settle(self, style: _Style) -> None:
         """A code writes all its boundaries in one style, so beside those the others are real."""

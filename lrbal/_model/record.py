@@ -114,12 +114,15 @@ class Model:
 
         preconditioner = self.preconditioner
         if isinstance(preconditioner, Operator):  # it needs entries, so I stands in for an E without
-            E = self.E if isinstance(self.E, Sparse) else Diagonal(self.states)
-            preconditioner = add(preconditioner, -alpha, E)
+            mass = self.E if isinstance(self.E, Sparse) else Diagonal(self.states)
+            preconditioner = add(preconditioner, -alpha, mass)
         elif preconditioner is not None:
             preconditioner = moved(preconditioner)
         solve = None if self.solve is None else moved(self.solve)
-        A = add(self.A, -alpha, self.E)
+        E = self.E
+        if self.boundary is not None and self.freedoms is self.states:  # whose rows are no differential equations
+            E = scaled(E, 1.0 - self.boundary[:, None], None)
+        A = add(self.A, -alpha, E)
         return replace(self, A=A, solve=solve, preconditioner=preconditioner)
 
     def less_growth(self, rate: float) -> "Model":

@@ -13,6 +13,7 @@ from lrbal._backends.multigrid import Unscaled
 from lrbal._backends.operators import Diagonal, Operator, Sparse, scaled
 from lrbal._backends.pencil import Pencil, ShiftedSolve
 from lrbal._base import Array
+from lrbal._model.links import row_sizes
 from lrbal._model.record import Model
 from lrbal._model.zeros import prescribed, without_prescribed
 from lrbal._pair import Pair
@@ -177,11 +178,12 @@ class Equilibration:
     def _completed(self, c: Array, r: Array, always: bool = False) -> Scaling:
         """With the algebraic rows and columns of A as large as the others.
 
-        A prescribed state takes its unit from the equations that it enters, since its own may have any size.
+        A value that an input sets takes its unit from the equations that it enters, since its own may be a penalty.
         """
         if self._comm.any(not self._equations.all() or not self._states.all()):
             rate = self._rate(c, r)
-            entered = ~prescribed(self._model.A, self._model.E).direct | self._symmetric
+            is_driven = row_sizes(self._model.B, self._model)[:, None] > 0
+            entered = ~(prescribed(self._model.A, self._model.E).direct & is_driven) | self._symmetric
             for _ in range(2 * _SWEEPS):
                 rows, columns = r * self._A(c) / rate, c * self._A(r * entered, True) / rate
                 r, c = r / _root(rows * ~self._equations), c / _root(columns * ~self._states)

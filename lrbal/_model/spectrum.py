@@ -74,7 +74,8 @@ class Spectrum:
         where = "the unit circle" if self._discrete else "the imaginary axis"
         return InputError(
             f"the eigenvalue {complex(value):.6g} is on {where} to within rounding, so the gramians do not exist. "
-            "Move the spectrum with `System.shifted(ALPHA)`, which uses A − ALPHA·E."
+            "Move the spectrum with `System.shifted(ALPHA)`, which uses A − ALPHA·E. If it belongs to states on a "
+            "wall, name those in `boundary`."
         )
 
     def has_wrong_sign(self) -> bool:

@@ -9,6 +9,7 @@ from lrbal._assumptions import assume
 from lrbal._backends.operators import Operator, Sparse, assembled
 
 _CANCELLED = 1e-9  # of the magnitudes in a row
+_FIRST_ROWS = 1000  # which nearly always have both triangles, and spare a look at all
 _BALANCED_ROWS = 0.1  # the share of rows that sum to zero even on a coarse mesh, where most are near a wall
 
 
@@ -59,9 +60,11 @@ def _is_identity(E: Operator) -> bool:
 
 
 def _is_half(M: Sparse) -> bool:
-    matrix = M.matrix
-    columns = matrix.indices - np.repeat(M.rows.indices(), np.diff(matrix.indptr))
-    return M.comm.any(matrix.data[columns < 0].any()) != M.comm.any(matrix.data[columns > 0].any())
+    def triangles(matrix: sp.csr_array) -> int:
+        offsets = matrix.indices - np.repeat(M.rows.start + np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        return M.comm.any(matrix.data[offsets < 0].any()) + M.comm.any(matrix.data[offsets > 0].any())
+
+    return not M.is_diagonal and triangles(M.matrix[:_FIRST_ROWS]) < 2 and triangles(M.matrix) == 1
 
 
 def _mirrored(M: Sparse) -> Sparse:

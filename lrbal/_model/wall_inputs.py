@@ -33,7 +33,9 @@ def given_boundary(model: Model, named: Array, W: Operator | None) -> tuple[Mode
         if model.comm.any(only_there.any()):
             raise InputError("an input that sets a boundary value needs the entries of A and E; give sparse matrices.")
         return model, Boundary.only(named)
-    links = Links(A)
+    links, masses = Links(A), Links(model.E)
+    if model.dt is not None:  # x[k+1] = B u[k] sets the value too, with a delay that must stay
+        named = named & ~(loaded & (links.in_row + masses.in_row == 0) & (masses.diagonal != 0))
     intact = named & ((abs(links.diagonal) < PENALTY * links.in_row) | (links.diagonal == 0))
     if model.comm.any((intact & loaded).any()):
         B = add(scaled(B, 1.0 - intact[:, None], None), 1, scaled(B, 1.0 * intact[:, None], only_there))
@@ -76,8 +78,14 @@ class WallInputs:
     def condensed(self) -> Model:
         model = self._model
         assert isinstance(model.A, Sparse) and isinstance(model.E, Sparse)
-        if not model.comm.any((Links(model.A).in_row + model.E.row_sums())[self._driven].any()):
+        whole_rows = self._driven & (Links(model.A).in_row + model.E.row_sums() > 0)
+        if not model.comm.any(whole_rows.any()):
             return model
+        if model.boundary is None:
+            assume(
+                f"{counted(whole_rows, model)} taken for a boundary whose values the inputs set through a penalty. To "
+                "have fast states there instead, give `boundary=False`."
+            )
         A = _with_only_diagonal(model.A, self._driven, model.A.matrix.diagonal(model.states.start))
         return replace(model, A=A, E=_with_only_diagonal(model.E, self._driven, np.zeros(len(self._driven))))
 

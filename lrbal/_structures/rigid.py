@@ -17,7 +17,7 @@ from lrbal._structures.mode_shapes import Indefinite, Shapes
 _MOST_RIGID = 60  # that are looked for
 _ROUNDING = 2 * EPS  # of the terms of an energy, with entries in full precision
 _FEWEST_DIGITS, _MOST_DIGITS = 5, 15  # that a file's entries are rounded to
-_SAMPLED = 2000  # rows whose diagonal entries show that
+_SAMPLED = 2000  # rows, and different entries in them, that show that
 _LAST_DIGITS = 1e-9  # of the terms: what may be left of a file's digits, once the entries have been scaled
 _GAP, _WIDE_GAP = 1e-2, 1e-6  # of the next mode's squared frequency; a beam's first mode has 1 / 39
 _NOTICEABLE = 1e-2  # a relative error of a squared frequency

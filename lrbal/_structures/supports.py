@@ -8,7 +8,7 @@ import numpy as np
 from lrbal._assumptions import assume
 from lrbal._backends.operators import Dense, Diagonal, Operator
 from lrbal._base import Array
-from lrbal._model.boundaries import Boundary, counted, guessed_boundary
+from lrbal._model.boundaries import FREEDOM, Boundary, counted, guessed_boundary
 from lrbal._model.condensation import Condensation, Subset
 from lrbal._model.geometry import Geometry
 from lrbal._model.links import NO_WEIGHTS, quotient, root_of_diagonal, row_sizes
@@ -17,8 +17,6 @@ from lrbal._pair import SIDES, Pair
 from lrbal._structures.modal import OnShapes
 from lrbal._structures.mode_shapes import typical_square
 from lrbal._structures.second_order import SecondOrder
-
-_FREEDOM = "degree of freedom"
 
 
 class Supports:
@@ -47,7 +45,7 @@ class Supports:
         is_empty = np.hstack([X.magnitudes()(ones, adjoint) for X in (M, K, D) for adjoint in SIDES]).sum(axis=1) == 0
         if model.comm.any(is_empty.any()):
             assume(
-                f"{counted(is_empty, self._whole, _FREEDOM)} empty in M and K, and so taken as fixed. To overrule "
+                f"{counted(is_empty, self._whole, FREEDOM)} empty in M and K, and so taken as fixed. To overrule "
                 "that, give them a mass or a stiffness."
             )
 
@@ -58,7 +56,7 @@ class Supports:
         weights = self._lqg_weights.map(lambda W: W and Diagonal(freedoms, at_freedoms(root_of_diagonal(W))[:, 0] ** 2))
         statics = Model(K.with_entries(-K.matrix.data), M, *ports, None, None, Geometry(freedoms))
         damping = None if structure.damping_ratio else D.with_entries(np.sqrt(typical_square(M, K)) * D.matrix.data)
-        found = guessed_boundary(statics, weights, damping, _FREEDOM)
+        found = guessed_boundary(statics, weights, damping, is_structure=True)
         return replace(found, held=found.held | is_empty)
 
 

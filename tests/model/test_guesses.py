@@ -101,6 +101,32 @@ def test_a_penalty_is_one_in_any_unit():
     assert said(found, "44 states")
 
 
+@pytest.mark.parametrize("dt", [None, 0.1])
+def test_walls_that_stay_as_they_are(dt):
+    A, (i, j) = dense(sp.kronsum(rod(9), rod(9))), np.divmod(np.arange(81), 9)
+    inner = (i % 8 > 0) & (j % 8 > 0)
+    A = np.eye(81) + dt * A * inner[:, None] if dt else A * inner[:, None]
+    B, C = (i * inner)[:, None], np.ones((1, 81))
+    right = dense_hsv(A[np.ix_(inner, inner)], B[inner], C[:, inner], discrete=bool(dt))
+    same_hsv(lrbal.balance(lrbal.System(A, B, C, dt=dt), 2).hsv, right, 2)
+    with pytest.warns(lrbal.AccuracyWarning, match="32 states .* may be real"):
+        lrbal.balance(lrbal.System(A, dt=dt), 2)
+
+
+def test_rows_of_the_identity_beside_a_whole_mass_matrix_get_a_warning():
+    model = heat()
+    with pytest.warns(lrbal.AccuracyWarning, match="44 states .* whole rows"):
+        lrbal.balance(lrbal.System(with_rows_replaced(model, model.wall, False, 0, -1)[0], E=model.M), 2)
+
+
+def test_the_weights_may_have_the_penalty_too():
+    model = heat(4.0)
+    (A, E), inner = with_penalty(model, model.wall, 1e30, in_mass=True), np.ix_(~model.wall, ~model.wall)
+    root = la.cholesky(dense(E)[inner])
+    right = dense_hsv(dense(A)[inner], root.T, root, dense(E)[inner])
+    same_hsv(lrbal.balance(lrbal.System(A, E=E, weights=E), 3).hsv, right, 3)
+
+
 @pytest.mark.real3
 def test_the_result_is_checked_against_the_rows_that_were_left_out():
     """Nearly all of this response leaks through the penalty in the middle."""
@@ -207,6 +233,14 @@ def beam(elements, load=0.0):
     places = np.repeat(at, 4, axis=1).ravel(), np.tile(at, 4).ravel()
     M, K = (sp.csr_array((np.tile((X * units).ravel(), elements), places), (n, n))[2:, 2:] for X in (m, k))
     return M, K - sp.diags_array(load * (np.arange(n - 2) == elements // 2 * 2))
+
+
+@pytest.mark.parametrize("mass", [1.0, 0.03])
+def test_a_clamp_as_rows_of_the_identity(mass):
+    M, K = beam(10)
+    right = lrbal.balance(lrbal.System.second_order(M, K, damping_ratio=0.02), 2)
+    M, K = sp.block_diag([mass * np.eye(2), M]), sp.block_diag([np.eye(2), K])
+    same_hsv(lrbal.balance(lrbal.System.second_order(M, K, damping_ratio=0.02), 2).hsv, right.hsv, 2)
 
 
 @pytest.mark.parametrize(("elements", "tolerance"), [(500, 1e-4), (5000, 0.1)])

@@ -85,6 +85,19 @@ def test_every_way_to_write_them_gives_one_answer(make, style):
 
 
 @pytest.mark.plain
+def test_a_shift_and_a_time_step_leave_a_named_walls_values_alone():
+    model = heated()
+    A, E = with_rows_replaced(model, model.wall, False, 1, -1)
+    found = lrbal.balance(lrbal.System(A, model.B, model.C, E=E, boundary=model.wall).shifted(3), tol=1e-6)
+    wall_A, wall_E = algebraic(model)
+    close(found.reduced().response(OMEGA), responses(wall_A - 3 * wall_E, model.B, model.C, wall_E), 1e-5)
+    found = lrbal.balance(
+        lrbal.System(wall_E, model.B, model.C, E=wall_E - wall_A, dt=1, boundary=model.wall), tol=1e-6
+    )
+    close(found.reduced().response(0.7), response(wall_E, model.B, model.C, wall_E - wall_A, np.exp(0.7j)), 1e-5)
+
+
+@pytest.mark.plain
 def test_a_load_that_overlaps_a_named_wall_does_not_heat_it():
     model, load = heated(), heat(4.0).M @ np.ones((144, 1))
     A, E = algebraic(model)
