@@ -28,6 +28,7 @@ EXAMPLES = {
     "ginzburg_landau_figures": (["."], "ginzburg_landau_places.png"),
     "random_systems": (["."], "random_histogram.png"),
     "wake_probes": ([DATA / "wake/cylinder_wake_re60.mat", "."], "wake_probes.png"),
+    "blowing_and_suction": (["."], "blowing_and_suction.png"),
     "plate_sensors": ([DATA / "plate", "."], "summary.png"),
     "own_solver": (["."], "result/summary.png"),
     "openfoam_plume": ([DATA / "openfoam", "."], "result/summary.png"),

@@ -40,6 +40,14 @@ def test_wake_probes(data, tmp_path):
     assert probes[:, 0].min() > 0.3 and min(np.linalg.norm(a - b) for a, b in itertools.combinations(probes, 2)) >= 0.1
 
 
+@pytest.mark.ranks
+@pytest.mark.slow
+def test_blowing_and_suction(folder):
+    placement, growth = example("blowing_and_suction").main(folder, spokes=24, rings=14)
+    assert len(placement.unstable) == 2 and growth < 0
+    assert placement.closed_loop_growth == pytest.approx(growth, rel=1e-3)
+
+
 @pytest.mark.lengthy
 def test_plate_sensors(data, tmp_path):
     table = example("plate_sensors").main(data / "formats/calculix", tmp_path)
