@@ -14,6 +14,7 @@ from lrbal._balancing.candidates import CandidateSet
 from lrbal._base import Array, InputError, Matrix, as_numbers, require_positive
 from lrbal._control.factored import Factored, HalfFactored
 from lrbal._control.plant_modes import Modes
+from lrbal._control.riccati import MARGINAL
 from lrbal._control.small_plant import Plant
 from lrbal._control.subspace import Subspace, Whole, find_subspace
 from lrbal._gramians.task import Task
@@ -53,7 +54,7 @@ class Problem:
         model, among = system.model, request.candidates
         self.system, self.settings, self.comm, self._saved = system, settings, model.comm, checkpoint
         self.placed = request.counts.map(bool)  # whether there are sensors, and whether there are actuators
-        self.dense = settings.method == "dense" or (settings.method == "auto" and model.states.size <= _DENSE_STATES)
+        self.dense = settings.method == "dense" or (settings.method == "auto" and _suits_dense_equations(system))
         self.period = request.period(model.dt)
 
         given = partial(weight_of, request.lqg, model.lqg)
@@ -191,6 +192,14 @@ class Problem:
         if self.comm.all(values.size == 1) and len(set(self.comm.allgather(values.item()))) == 1:
             return np.full(port.columns.local, values.item())
         return port.columns.take(values.ravel(), name, "candidate")
+
+
+def _suits_dense_equations(system: Opened) -> bool:
+    """They round every rate at the scale of the fastest, and so lose the ordinary modes of a very stiff plant."""
+    if system.model.states.size > _DENSE_STATES:
+        return False
+    spectrum = system.dynamics.spectrum
+    return MARGINAL * spectrum.fastest_rate() <= spectrum.rate
 
 
 def _candidates(system: Opened, among: str, adjoint: bool) -> CandidateSet:

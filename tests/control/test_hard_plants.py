@@ -57,6 +57,17 @@ def test_one_actuator_cannot_stabilise_two_integrators(method):
         assert lrbal.evaluate(system, [], [1], closed_loop=True, method=method).h2 == np.inf
 
 
+@pytest.mark.parametrize(("fastest", "method"), [(1e7, "auto"), (1e9, "dense"), (1e14, "auto")])
+def test_the_slow_modes_of_a_stiff_plant_need_no_stabilising(fastest, method):
+    """The fast state in the middle cuts the places off from the left half."""
+    A, unit = rod(41).toarray(), np.eye(41)
+    B, C = unit[:, [25]], unit[[28]]
+    expected = lqg_h2(A[21:, 21:], B[21:], C[:, 21:], (C.T @ C)[21:, 21:], (B @ B.T)[21:, 21:])
+    A[20, 20] = -fastest
+    found = lrbal.evaluate(lrbal.System(A, B, C, boundary=False), [0], [0], closed_loop=True, method=method)
+    assert found.h2_full_order == pytest.approx(expected, rel=1e-3)
+
+
 @pytest.mark.parametrize("reach", [1e-3, 1e-6, 1e-9])
 def test_a_weak_reach_gives_a_very_large_number(reach):
     """For small b, X tends to 2a / b² along the unstable mode."""
