@@ -57,7 +57,7 @@ def settled_design(problem: Problem, order: Order) -> Settled:
             f"the pivots and the HSVs have not settled with {SIZES[-1]} plant modes, so they are rough. H2 and the "
             "stability are checked all the same. More sensor noise V makes fine scales matter less."
         )
-    require_faithful(problem.system.condensation, reduction.modes, problem.forcings)
+    require_faithful(problem.system.condensation, reduction.modes, problem.forcings, reduction.plant.A)
     return Settled(reduction, rows, shrunk, _lifted(problem, reduction, rows, fine))
 
 

@@ -64,8 +64,7 @@ class Problem:
         sensors, actuators = self.candidates.map(lambda found: found.reader)
         V = self._price("V", given("V"), sensors) if request.noise is None else self._noise(request.noise, sensors)
         self.prices = Pair(V, self._price("R", given("R"), actuators))
-        matrices = request.weight_matrices(system.condensation.original)
-        self.forcings = each_side(lambda side: self._forcing(matrices[side], given("WQ"[side]), side))
+        self.forcings = each_side(lambda side: self._forcing(given("WQ"[side]), side))
         # A number for W puts the disturbances on the system's own inputs, so they pass through its D too.
         self.through_inputs: Array | None = None
         if isinstance(W := given("W"), numbers.Real) and self._all_own and not model.velocities:
@@ -165,8 +164,8 @@ class Problem:
         plant = Plant(A, W, Q, Pair(A[:, :0], A[:, :0]), dynamics.model.dt, len(unstable), self.period)
         return Truncation(plant, Pair(direct, adjoint), exact)
 
-    def _forcing(self, matrix: Operator | None, value: Matrix, adjoint: bool) -> Forcing:
-        name = "Q" if adjoint else "W"
+    def _forcing(self, value: Matrix, adjoint: bool) -> Forcing:
+        name, matrix = "Q" if adjoint else "W", self.system.condensation.lqg_weights[adjoint]
         if matrix is not None:
             M = self.system.condensation.gram(matrix, adjoint)
             if M.is_complex and self.system.dynamics.is_real:

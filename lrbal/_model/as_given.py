@@ -14,26 +14,31 @@ from lrbal._pair import Pair, each_side
 from lrbal._parallel import tall
 
 _ALLOWED = 1e-5  # of the largest response; a penalty of 1e8 on a coarse mesh leaves about a hundredth of this
-_SIGNALS, _POINTS, _LEADING = 3, 3, 32  # random inputs and outputs, frequencies, and the most modes
+_SIGNALS, _POINTS = 3, 3  # random inputs and outputs, and frequencies
 
 
-def require_faithful(condensation: Condensation, modes: Pair[Array], forcings: Pair[Forcing]) -> None:
-    """Raise if the states that were taken for a boundary change the response. All is of the condensed model."""
+def require_faithful(
+    condensation: Condensation, modes: Pair[Array], forcings: Pair[Forcing], projected_A: Array | None = None
+) -> None:
+    """Raise if the states that were taken for a boundary change the response.
+
+    All is of the condensed model. The modes may come in any order.
+    """
     given, comm, rows = condensation.original, condensation.model.comm, condensation.nearly_held[:, None]
     if not comm.any(rows.any()) or not modes.direct.shape[1]:
         return
-    model, modes = condensation.model, modes.map(lambda X: X[:, :_LEADING])
-    A = tall.inner(modes.adjoint, model.A(modes.direct), comm)
-    lifted = each_side(lambda side: condensation.lift(modes[side], side))
+    model = condensation.model
+    A = tall.inner(modes.adjoint, model.A(modes.direct), comm) if projected_A is None else projected_A
 
     def signals(adjoint: bool) -> tuple[Array, Array]:
         """As right-hand sides of the modes, and of the user's equations."""
         driver = given.drivers[adjoint]
-        if driver is None:
-            R = forcings[adjoint].noise(_SIGNALS, 65, model.dtype)
-            return tall.inner(modes.opposite(adjoint), R, comm), np.zeros((len(rows), _SIGNALS))
-        R = driver(driver.columns.random(_SIGNALS, 65, model.dtype))
-        return tall.inner(lifted.opposite(adjoint), R, comm), R
+        if driver is None or condensation.lqg_weights[adjoint] is not None:
+            inner, whole = forcings[adjoint].noise(_SIGNALS, 65, model.dtype), np.zeros((len(rows), _SIGNALS))
+        else:
+            whole = driver(driver.columns.random(_SIGNALS, 65, model.dtype))
+            inner = condensation.restrict(whole, adjoint)
+        return tall.inner(modes.opposite(adjoint), inner, comm), whole
 
     forced = each_side(signals)
     largest = worst = 0.0
@@ -42,7 +47,8 @@ def require_faithful(condensation: Condensation, modes: Pair[Array], forcings: P
 
         def residual(adjoint: bool) -> Array:
             small, whole = forced[adjoint]
-            X = tall.product(lifted[adjoint], (resolvent.conj().T if adjoint else resolvent) @ small)
+            amplitudes = (resolvent.conj().T if adjoint else resolvent) @ small
+            X = condensation.lift(tall.product(modes[adjoint], amplitudes), adjoint)
             return rows * (whole + given.A(X, adjoint) - (np.conj(s) if adjoint else s) * given.E(X, adjoint))
 
         change = tall.inner(residual(True), condensation.held_response(residual(False), s), comm)
@@ -56,8 +62,9 @@ def require_faithful(condensation: Condensation, modes: Pair[Array], forcings: P
 
 
 def _points(A: Array, dt: float | None) -> list[complex]:
-    """Beside the poles of the leading modes."""
-    poles = la.eigvals(A[: 2 * _POINTS, : 2 * _POINTS])
+    """Beside the poles that decay, or grow, most slowly."""
+    poles = la.eigvals(A)
+    poles = poles[np.argsort(abs(1 - abs(poles) if dt else poles.real))[: 2 * _POINTS]]
     poles = poles[np.argsort(abs(poles))][:: max(len(poles) // _POINTS, 1)]
     margin = np.sqrt(EPS) * (1 if dt else abs(poles).max() or 1)
     if dt:

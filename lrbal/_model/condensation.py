@@ -42,7 +42,7 @@ class Condensation:
 
     def __init__(self, original: Model, lqg_weights: Pair[Operator | None] = NO_WEIGHTS) -> None:
         self.original = self.model = original
-        self._lqg_weights = lqg_weights
+        self.lqg_weights = lqg_weights
         self._steps: list[Change] = []
         self.level: Level | None = None
         self.multipliers = self.set_by_inputs = self.nearly_held = np.zeros(original.states.local, bool)
@@ -51,9 +51,9 @@ class Condensation:
     def _condense(self) -> None:
         named = self.original.boundary
         if named is None:
-            boundary = guessed_boundary(self.model, self._lqg_weights)
+            boundary = guessed_boundary(self.model, self.lqg_weights)
         else:
-            self.model, boundary = given_boundary(self.model, named, self._lqg_weights.direct)
+            self.model, boundary = given_boundary(self.model, named, self.lqg_weights.direct)
         if self.model.comm.any(boundary.driven.any()):
             self.set_by_inputs = boundary.driven
             self._take(WallInputs(self.model, boundary))
@@ -65,7 +65,7 @@ class Condensation:
 
     def _leave_out(self, boundary: Boundary) -> None:
         self.boundary, self.nearly_held = boundary.held, boundary.nearly_held
-        if count := self.model.comm.sum(boundary.held.sum()):
+        if count := self.model.comm.count(boundary.held):
             log.info("leaving out %d states that are held at zero", count)
             self._take(Subset(self.model, ~boundary.held))
 

@@ -81,6 +81,10 @@ class Comm:
     def all(self, flag: Any) -> bool:
         return not self.any(not flag)
 
+    def count(self, mask: Array) -> int:
+        """Of the true entries on all ranks."""
+        return int(self.sum(np.count_nonzero(mask)))
+
     def wait_for_all(self) -> None:
         if self.size > 1:
             self.mpi.Barrier()

@@ -23,7 +23,7 @@ class Supports:
     """The `boundary` among the states of a structure, and the `inner` degrees of freedom, which are the others."""
 
     def __init__(self, model: SecondOrder, lqg_weights: Pair[Operator | None] = NO_WEIGHTS) -> None:
-        self.model, self._lqg_weights, structure = model, lqg_weights, model.structure
+        self.model, self.lqg_weights, structure = model, lqg_weights, model.structure
         self._whole = Model(structure.K, structure.M, None, None, None, None, Geometry(structure.M.rows))
         found = self._guessed() if model.boundary is None else Boundary.only(model.boundary)
         held, nearly_held = (
@@ -53,7 +53,7 @@ class Supports:
             return structure.positions(sizes[:, None], True) + structure.velocities(sizes[:, None], True)
 
         ports = model.drivers.map(lambda driver: driver and Dense(at_freedoms(row_sizes(driver, model)), freedoms))
-        weights = self._lqg_weights.map(lambda W: W and Diagonal(freedoms, at_freedoms(root_of_diagonal(W))[:, 0] ** 2))
+        weights = self.lqg_weights.map(lambda W: W and Diagonal(freedoms, at_freedoms(root_of_diagonal(W))[:, 0] ** 2))
         statics = Model(K.with_entries(-K.matrix.data), M, *ports, None, None, Geometry(freedoms))
         damping = None if structure.damping_ratio else D.with_entries(np.sqrt(typical_square(M, K)) * D.matrix.data)
         found = guessed_boundary(statics, weights, damping, is_structure=True)
@@ -65,7 +65,7 @@ class Supported(Condensation):
 
     def __init__(self, supports: Supports, shapes: OnShapes | None) -> None:
         self._structure, self._shapes, self._supports = supports.model.structure, shapes, supports.boundary
-        super().__init__(supports.model.plain())
+        super().__init__(supports.model.plain(), supports.lqg_weights)
 
     def _condense(self) -> None:
         if self._shapes is None:

@@ -127,13 +127,43 @@ def test_the_weights_may_have_the_penalty_too():
     same_hsv(lrbal.balance(lrbal.System(A, E=E, weights=E), 3).hsv, right, 3)
 
 
+def leaking_rod(n, nearby):
+    """The output reads what leaks through a penalty in the middle, and so much of what is `nearby` the input."""
+    A, unit = rod(n), np.eye(n)
+    A[n // 2, n // 2] = -1e9
+    return A, unit[n // 2 + 3], unit[n // 2 - 3] + nearby * unit[n // 2 + 4]
+
+
 @pytest.mark.real3
 def test_the_result_is_checked_against_the_rows_that_were_left_out():
-    """Nearly all of this response leaks through the penalty in the middle."""
-    A, B, C = rod(13), np.eye(13)[:, 3], np.eye(13)[9] + 1e-9 * np.eye(13)[2]
-    A[6, 6] = -1e9
     with pytest.raises(lrbal.ConvergenceError, match="given matrices"):
-        lrbal.balance(lrbal.System(A, B, C), 2)
+        lrbal.balance(lrbal.System(*leaking_rod(13, 1e-9)), 2)
+
+
+@pytest.mark.parametrize("ports", ["B and C", "W and Q"])
+@pytest.mark.parametrize("method", ["dense", "adi"])
+def test_a_closed_loop_is_checked_against_them_too(method, ports):
+    def h2(nearby, boundary=None):
+        A, B, C = leaking_rod(81, nearby)
+        weights = lrbal.LQG(W=np.outer(B, B), Q=np.outer(C, C)) if ports == "W and Q" else True
+        system = lrbal.System(A, B, C if weights is True else B, boundary=boundary)
+        return lrbal.evaluate(system, [0], [0], closed_loop=weights, method=method).h2_full_order
+
+    with pytest.raises(lrbal.ConvergenceError, match="given matrices"):
+        h2(1e-9)
+    assert h2(1) == pytest.approx(h2(1, boundary=False), rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["auto", "adi"])
+def test_a_structure_is_checked_against_them_too(method):
+    def hsv(nearby, boundary=None):
+        A, B, C = leaking_rod(13, nearby)
+        system = lrbal.System.second_order(np.eye(13), -A, B=B, C=C, rayleigh=(0.3, 0), boundary=boundary)
+        return lrbal.balance(system, 2, method=method).hsv
+
+    with pytest.raises(lrbal.ConvergenceError, match="given matrices"):
+        hsv(1e-9)
+    same_hsv(hsv(1), hsv(1, boundary=[6]), 2)
 
 
 def test_a_rank_above_the_number_of_states_is_refused_before_any_work():
