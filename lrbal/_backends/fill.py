@@ -70,7 +70,7 @@ def _fronts(pattern: sp.csr_array, layout: Layout, nonzeros: int) -> Array:
             front = _own(np.unique(pattern[front].indices), layout)
             front = front[waiting[front]]
         largest = max(largest, sizes, key=sum)
-        if sum(largest) >= comm.sum(int(waiting.sum())):
+        if sum(largest) >= comm.count(waiting):
             break
     return np.array(largest or [1])
 

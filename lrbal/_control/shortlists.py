@@ -33,7 +33,7 @@ class Shortlists:
         layout = units.layout
 
         def shortlist(is_open: Array, others: list[int], _replaced: int | None) -> Array:
-            if layout.comm.sum(np.count_nonzero(is_open)) <= count:
+            if layout.comm.count(is_open) <= count:
                 return np.flatnonzero(is_open)
             slope, spread = loop.gradient(held.replaced(self._adjoint, others), self._adjoint) or (None, None)
             if slope is None or spread is None:
@@ -60,7 +60,7 @@ class Shortlists:
         )
 
         def shortlist(is_open: Array, others: list[int], replaced: int | None) -> Array:
-            if comm.sum(np.count_nonzero(is_open)) <= 2 * (_NEAREST + _RADII) or replaced is None:
+            if comm.count(is_open) <= 2 * (_NEAREST + _RADII) or replaced is None:
                 return np.flatnonzero(is_open)
             distances = np.sqrt(tall.row_squares(at - layout.fetch(at, [replaced])))
             distances = np.where(is_open & np.isfinite(distances), distances, np.inf)

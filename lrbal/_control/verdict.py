@@ -99,7 +99,7 @@ class _States:
         """N and c, for which tr(N Σ) + c is the states' mean of their variance with Σ over that with `error`."""
         variances, comm = self.variances(error), problem.comm
         counted = variances > _KNOWN_EXACTLY * comm.max(variances.max(initial=0))
-        weights = np.divide(1, variances * comm.sum(counted.sum()), out=np.zeros_like(variances), where=counted)
+        weights = np.divide(1, variances * comm.count(counted), out=np.zeros_like(variances), where=counted)
         return tall.inner(self.modes, weights[:, None] * self.modes, comm), float(comm.sum(weights @ self.rest))
 
 

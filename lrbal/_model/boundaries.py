@@ -56,19 +56,19 @@ def guessed_boundary(
     held, driven, noisy = rows.at_once()
     lone = rows.lone() & ~held & ~driven
     odds = np.zeros(len(lone), int)
-    if graph.count(lone):
+    if graph.comm.count(lone):
         odds = LoneRows(graph, lone, held | driven, rows.mesh).odds()
     held = held | _taken(graph, odds, what)
-    if graph.count(held):
+    if graph.comm.count(held):
         held |= _cut_off(graph, held | driven)
-    if graph.count(held):
-        noise = ", and no noise acts there" if graph.count(held & (graph.disturbed > 0)) else ""
+    if graph.comm.count(held):
+        noise = ", and no noise acts there" if graph.comm.count(held & (graph.disturbed > 0)) else ""
         assume(
             f"{counted(held, model, what)} taken for a boundary that is held at zero{noise}. To overrule that, give "
             "the right ones as `boundary`, or `boundary=False`."
         )
     half_done = (abs(graph.A.diagonal) == 1) & (graph.pull == 0) & (graph.E.in_row > 0) & ~held & ~driven
-    if model.dt is None and graph.count(half_done) > 1 and graph.is_mesh(rows.mesh):
+    if model.dt is None and graph.comm.count(half_done) > 1 and graph.is_mesh(rows.mesh):
         assume(
             f"{counted(half_done, model, what)} kept as real, since the mass matrix has whole rows there, beside rows "
             "of the identity. For Dirichlet conditions, name them in `boundary`.",
@@ -79,7 +79,7 @@ def guessed_boundary(
 
 def counted(mask: Array, model: Model, what: str = "state") -> str:
     """The start of a sentence, like "2 states (0, 31) are"."""
-    count = int(model.comm.sum(np.count_nonzero(mask)))
+    count = model.comm.count(mask)
     first = model.states.gather(model.states.indices()[mask][:_MOST_NAMED])[:_MOST_NAMED]
     named = ", ".join([*map(str, first), *["…"] * (count > _MOST_NAMED)])
     first_word, space, rest = what.partition(" ")
@@ -148,7 +148,7 @@ class _Dominant:
             return np.zeros_like(self._dominant)
         moving = self.mesh & (graph.E.diagonal != 0)
         feeds, feeds_disturbed = (graph.A.summed(rows, True) > 0 for rows in (moving, moving & (sizes > 0)))
-        is_local = 2 * graph.count(self.mesh & (sizes > 0)) < graph.count(self.mesh)
+        is_local = 2 * graph.comm.count(self.mesh & (sizes > 0)) < graph.comm.count(self.mesh)
         alone = ~feeds_disturbed & (feeds | is_local & (graph.read > 0))
         effects = np.where(graph.is_algebraic, self._by_noise, self._relative(quotient(sizes, abs(graph.E.diagonal))))
         return (sizes > 0) & (alone | (np.minimum(effects, self._relative(sizes)) ** 2 > ORDINARY))
@@ -161,18 +161,18 @@ def _taken(graph: Graph, odds: Array, what: str) -> Array:
     is_idle = (growth == 0) & (odds == Odds.POSSIBLE) & ~(is_disturbed & graph.has_W)
     likely, possible = (odds == Odds.LIKELY) | is_idle, (odds == Odds.POSSIBLE) & ~is_idle
     matters = is_disturbed | (growth >= 0)
-    if graph.count(likely & matters):
+    if graph.comm.count(likely & matters):
         assume(
             f"{counted(likely, model, what)} taken for a boundary, but may be real, as nothing but a diagonal entry "
             "shows. If so, give the true boundary as `boundary`, or `boundary=False`.",
             doubtful=True,
         )
-    if graph.count(possible):
+    if graph.comm.count(possible):
         assume(
             f"{counted(possible, model, what)} kept as real, but may be a boundary, as nothing but a diagonal entry "
             "shows. For Dirichlet conditions, name them in `boundary`, or set their rows of E to zero. If there are "
             "none, `boundary=False` says so.",
-            doubtful=graph.count(possible & matters) > 0,
+            doubtful=graph.comm.count(possible & matters) > 0,
         )
     return likely | (odds == Odds.SURE)
 

@@ -117,9 +117,6 @@ class Graph:
             return np.full(len(self.pull), float(self.model.C_adjoint is None))
         return root_of_diagonal(weights)
 
-    def count(self, mask: Array) -> int:
-        return int(self.comm.sum(np.count_nonzero(mask)))
-
     def largest(self, values: Array, among: Array) -> float:
         return float(self.comm.max(values[among].max(initial=0.0)))
 

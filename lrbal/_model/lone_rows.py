@@ -44,7 +44,7 @@ class LoneRows:
     """`lone` are the rows in question, `known` the boundaries that are beyond doubt, and `mesh` all the others."""
 
     def __init__(self, graph: Graph, lone: Array, known: Array, mesh: Array) -> None:
-        self._graph, self._lone, self._known, self._mesh, self._count = graph, lone, known, mesh, graph.count
+        self._graph, self._lone, self._known, self._mesh, self._count = graph, lone, known, mesh, graph.comm.count
         self._moving = mesh & (graph.E.diagonal != 0)
         self._has_mass = 2 * self._count(self._moving & (graph.E.in_row > 0)) > self._count(self._moving)
         self._feeds = graph.A.summed(mesh, True) > 0

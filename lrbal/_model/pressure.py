@@ -37,7 +37,7 @@ class Level:
 
 class Pressures:
     def __init__(self, model: Model) -> None:
-        self._model, self._comm = model, model.comm
+        self._model, self._comm, self._count = model, model.comm, model.comm.count
         self.multipliers = self._flow = np.zeros(model.states.local, bool)
         A, E = model.A, model.E
         if not isinstance(A, Sparse) or not isinstance(E, Sparse):
@@ -101,9 +101,6 @@ class Pressures:
             return None
         means = each_side(lambda adjoint: rows[adjoint] / totals[adjoint])
         return Level("held by a multiplier", pressures, first, self._holders, self._images, means)
-
-    def _count(self, mask: Array) -> int:
-        return int(self._comm.sum(np.count_nonzero(mask)))
 
     def _touching(self, states: Array) -> Array:
         """Those with an entry of A in the rows or the columns of the given ones."""

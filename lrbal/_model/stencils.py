@@ -53,7 +53,7 @@ class Stencils:
 
     def are_at_an_edge(self, columns: Array, is_long: bool) -> bool:
         """Whether the states that they drive have fewer links than those further in, and on a long edge form a line."""
-        A, count = self._graph.A, self._graph.count
+        A, count = self._graph.A, self._graph.comm.count
         fed = self._mesh & (A.summed(columns) > 0)
         is_outer = fed & (A.mean_around(self._links, self._mesh & ~fed) > self._links)
         if not is_long:

@@ -85,7 +85,7 @@ def gather_map(
 
     around = view + _MARGIN * np.outer([-1, 1], np.ptp(view, axis=0))
     kept = located & np.all((points >= around[0]) & (points <= around[1]), axis=1)
-    kept &= (layout.indices() * _GOLDEN_RATIO) % 1 < _MOST_POINTS / max(comm.sum(np.count_nonzero(kept)), 1)
+    kept &= (layout.indices() * _GOLDEN_RATIO) % 1 < _MOST_POINTS / max(comm.count(kept), 1)
     curves = abs(parts[kept, : _MOST_CURVES if len(axes) < 2 else 0]) * ~holes[kept, None]
     faces = _faces(layout, sizes, axes, on_mesh) if on_mesh and len(axes) == 2 else None
     thinned = (layout.collect(X[kept]) for X in (points, sizes, holes))

@@ -40,7 +40,7 @@ class Allowed:
             self.closed |= np.isnan(units.coords).any(axis=1)
             self._coords, self._first_axis = units.coords, np.ascontiguousarray(units.coords[:, 0])
         self._only_closes = not (fixed or self._min_distance) and costs is None and groups is None
-        self._inert = layout.comm.sum(np.count_nonzero(unfit)) * layout.comm.all(not readings.modes[unfit].any())
+        self._inert = layout.comm.count(unfit) * layout.comm.all(not readings.modes[unfit].any())
 
     def apart_from(self, candidates: ArrayLike) -> "Allowed":
         """With the units that have any of these closed too."""
@@ -69,7 +69,7 @@ class Allowed:
         return lambda modes, factor: Allowed(Readings(alone, modes, factor), rules, self.kind)
 
     def open_count(self) -> int:
-        return int(self.units.layout.comm.sum(np.count_nonzero(~self.closed)))
+        return self.units.layout.comm.count(~self.closed)
 
     def is_free(self) -> bool:
         """Whether the choice is the plain one, to which the bounds of pivoted QR apply."""

@@ -116,7 +116,7 @@ def missing_points(run: Run, states: Layout) -> Array | None:
     missing = np.isnan(snapshot_of(run, 0, states))
     if states.comm.all(missing.all()):
         raise InputError(f"{run.where(0)} contains NaN or masked values only; check the file.")
-    if not (count := states.comm.sum(missing.sum())):
+    if not (count := states.comm.count(missing)):
         return None
     assume(f"{count} of the states have no value in the first snapshot, and are left out. Fill them in to keep them.")
     return missing

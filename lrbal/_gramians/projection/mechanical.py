@@ -82,7 +82,7 @@ def _positions(dynamics: Dynamics) -> Array | None:
         return None
     lone = ((A.matrix != 0).sum(axis=1) == 1) & ((E.matrix != 0).sum(axis=1) == 1)
     positions = (lone & (A.matrix.diagonal(layout.start) == 0) & (E.matrix.diagonal(layout.start) != 0))[:, None]
-    if 2 * comm.sum(int(positions.sum())) != layout.size:
+    if 2 * comm.count(positions) != layout.size:
         return None
     read = A.magnitudes()(positions * 1.0, True) > 0
     return positions if comm.all(np.array_equal(read, ~positions)) else None
