@@ -93,6 +93,8 @@ def _header(path: Path, content: str) -> _Header:
         raise damaged(path, "its first line does not fit its sizes")
 
     header = _Header(field, symmetry, rows, columns, entries, found.end())
+    if header.stored_entries * header.numbers_per_entry > text.most_characters(path):
+        raise damaged(path, f"it promises {header.stored_entries} entries, and is far too short for them")
     require_fit(path, (rows, columns), header.nbytes)
     return header
 
@@ -110,8 +112,6 @@ def _read(path: Path) -> Array | sp.csr_array:
         blocks = text.blocks(path)
         first = next(blocks, "")
         header = _header(path, first)
-        if header.stored_entries * header.numbers_per_entry > text.most_characters(path):
-            raise damaged(path, f"it promises {header.stored_entries} entries, and is far too short for them")
         lines = endings.watched(path, itertools.chain([first[header.end :]], blocks))
         (i, j), values = _entries(path, header, lines)
         if header.entries is None and header.symmetry == "general":

@@ -1,5 +1,7 @@
 """Reading meshes through PyVista and VTK."""
 
+import mmap
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from lrbal._base import InputError
+from lrbal._io import endings
 from lrbal._io.variables import damaged, reading
 from lrbal._io.xml_limits import require_sound_xml
 from lrbal._model.mesh import Grid, pyvista
@@ -14,6 +17,11 @@ from lrbal._model.mesh import Grid, pyvista
 # Where a legacy file, or a PLY file, says how many points or cells follow.
 _COUNT = re.compile(rb"^(?:POINTS|POINT_DATA|CELL_DATA|CELLS \d+|POLYGONS \d+|element \w+) +(\d+)", re.M)
 _HEAD_BYTES = 2**16
+# The sections of a legacy file that must follow another. VTK says nothing if the file ends between them.
+_FOLLOWING = (
+    (b"\nCELLS ", b"\nCELL_TYPES "),
+    (b"DATASET RECTILINEAR_GRID", b"Z_COORDINATES "),
+)
 
 
 @contextmanager
@@ -45,6 +53,28 @@ def require_sound(path: Path) -> None:
         require_sound_xml(path, with_pieces=True)
     elif (count := max(map(int, _COUNT.findall(head)), default=0)) > path.stat().st_size:
         raise damaged(path, f"it is far too short for {count} points or cells")
+    else:
+        _require_sections(path)
+
+
+def _require_sections(path: Path) -> None:
+    with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        for earlier, later in _FOLLOWING:
+            if (start := content.find(earlier)) >= 0 and content.find(later, start) < 0:
+                raise damaged(path, f"it has no {later.decode().strip()}")
+
+
+def _end_last_line(reader: Any, path: Path) -> None:
+    """If a legacy file in text ends with a number, VTK takes whatever is in memory for those that are missing."""
+    with open(path, "rb") as file:
+        is_text = b"ASCII" in [file.readline(_HEAD_BYTES) for _ in range(3)][-1].upper()
+        file.seek(-1, os.SEEK_END)
+        is_open = not file.read().isspace()
+    if is_text and is_open:
+        content = path.read_text("latin-1")
+        endings.check_ending(path, content, of_integers=True)
+        reader.ReadFromInputStringOn()
+        reader.SetInputString(content + "\n")
 
 
 def read_grid(path: Path, only: str | None = None) -> Grid:
@@ -68,6 +98,8 @@ def read_blocks(path: Path, only: str | None = None) -> Grid:
         getattr(reader, "DuplicatePointsForFaceTextureOff", lambda: None)()  # of a PLY file
         for kind in ("Scalars", "Vectors", "Tensors", "Fields"):  # of a legacy file
             getattr(reader, f"ReadAll{kind}On", lambda: None)()
+        if hasattr(reader, "GetHeader"):
+            _end_last_line(reader, path)
         reader.Update()
         return library.wrap(reader.GetOutputDataObject(0))
 

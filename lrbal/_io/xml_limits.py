@@ -47,6 +47,8 @@ def _scanned(path: Path) -> list[Path]:
             extent = opened[-2][1].get("Extent", "")
             if _cells_within(extent) > most:
                 raise damaged(path, f"it is far too short for Extent={extent}")
+        if tag == "AppendedData" and not _is_closed(path):
+            raise damaged(path, "it ends within its data")
         opened.append((tag, attributes))
         for name, value in attributes.items():
             if name in _COUNTS and value.strip().isdigit() and int(value) > most:
@@ -61,6 +63,13 @@ def _scanned(path: Path) -> list[Path]:
         while chunk := file.read(_CHUNK):
             parser.Parse(chunk)
     return pieces
+
+
+def _is_closed(path: Path) -> bool:
+    """VTK takes whatever is in memory for raw data that are missing."""
+    with open(path, "rb") as file:
+        file.seek(max(path.stat().st_size - _CHUNK, 0))
+        return bool(re.search(rb"</(AppendedData|VTKFile)", file.read()))
 
 
 def _cells_within(extent: str) -> int:

@@ -7,12 +7,15 @@ import zlib
 import h5py
 import numpy as np
 import pytest
+import pyvista
 import scipy.io
 import scipy.sparse as sp
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
 import lrbal
 from lrbal._io import formats
 from lrbal._io.series.opening import open_mesh, open_run
+from lrbal._io.vtk_files import read_grid
 
 pytestmark = pytest.mark.plain
 
@@ -135,6 +138,25 @@ def test_meshes_that_claim_too_much(name, content, tmp_path):
     (tmp_path / name).write_text(content)
     with pytest.raises(lrbal.InputError, match="itself|200000000|600000000"):
         open_mesh(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", ["raw.vtu", "text.vtk"])
+def test_vtk_never_fills_a_cut_file_from_memory(name, tmp_path):
+    grid, path = pyvista.ImageData(dimensions=(3, 2, 2)).cast_to_unstructured_grid(), tmp_path / name
+    if name == "raw.vtu":
+        writer = vtkXMLUnstructuredGridWriter(file_name=str(path), input_data=grid, encode_appended_data=False)
+        writer.SetCompressorTypeToNone()
+        writer.Write()
+    else:
+        grid.save(path, binary=False)
+    whole = path.read_bytes()
+    ends = [-40] if name == "raw.vtu" else [whole.index(b" 2 0 0") + 2, whole.index(b"CELL_TYPES")]
+    for end in ends:
+        path.write_bytes(whole[:end])
+        with pytest.raises(lrbal.InputError, match="cut short"):
+            open_mesh(path)
+    path.write_bytes(whole.rstrip())
+    assert np.array_equal(read_grid(path).points, grid.points)
 
 
 def write_unwritten(path, shape):

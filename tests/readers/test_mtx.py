@@ -35,7 +35,7 @@ def test_matrix_market_storage(symmetry, as_array, tmp_path):
         ("coordinate real general\n2 2 2\n1 2 1\n", "promises 2 entries"),
         ("coordinate real general\n2 2 1\n0 2 1\n", "index"),
         ("coordinate real symmetric\n2 2 2\n1 2 1\n2 1 1\n", "both triangles"),
-        ("array real general\n9999999 9999999\n1\n", "claims an array"),
+        ("array real general\n9999999 9999999\n1\n", "far too short"),
     ],
 )
 def test_matrix_market_as_people_write_it(content, expected, tmp_path):
