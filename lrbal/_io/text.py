@@ -35,8 +35,11 @@ _NUMBER = re.compile("|".join([_PLAIN, *(pattern.pattern for pattern in _GROUPED
 _FIXED_SPACE_IN_NUMBER = re.compile(r"(?<![\d.,])(\d{1,3})[\xa0\u202f\u2009](?=\d{3}(?!\d))")
 _SPLIT_THOUSANDS = re.compile(r"(^|[\s,])[+-]?[1-9]\d{0,2}[ ,]0\d\d([.,]\d+)?($|[\s,])")
 _WITH_A_UNIT = re.compile(r"[($€£]?[+-]?[\d.,' ]*\d ?(e[+-]?\d+)? ?([kcmµμun]?m[²³23]?|in|ft|deg|rad|[%°$€£)])?", re.I)
+_WITH_A_BRACKET = re.compile(r".*[\[({][\d.+-]+|[\d.+-]+[\]}]+;?")
 _TO_PLAIN = {".": str.maketrans("d", "e", ", '’"), ",": str.maketrans("d,", "e.", ". '’")}
 _END_OF_MATRIX = re.compile(r"\];?")  # as PETSc writes one for MATLAB
+_LIST = re.compile(r"\s*(array\()?[\[{][\[(\s]*([+-]?\.?\d|true|false).*[\]}]\)?\s*", re.I | re.S)  # Python's, or JSON
+_NEXT_ROW = re.compile(r"[\])][,\s]*[\[(]")
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")  # but not a spreadsheet's #DIV/0!
 _FAILED_NUMBER = re.compile(r"[+-]?\.?\d\S*|n/?a|null|none|#.*", re.I)
 _HEDGE = r"(about|approx\w*|around|ca|circa|roughly|nearly|[~≈<>≤≥]=?)[.:]? *"
@@ -199,10 +202,20 @@ def _lines(path: Path) -> tuple[list[_Line], bool, int | None]:
     is_unicode = raw.isascii() or bool(_encoding(raw)) or raw.decode(errors="ignore").encode() == raw
     if "\0" in text:
         raise InputError(f"{path} is neither text nor a known binary format; save it as text, .npy or .mat.")
+    if _LIST.fullmatch(text):
+        text = _without_brackets(path, text)
     lines = [(k, line.strip(" ")) for k, line in enumerate(text.split("\n"), 1)]
     open_line = len(lines) if text[-1:].isdigit() or text.endswith((".", ",")) else None
     lines = [(k, line) for k, line in lines if line.strip(' \t,;"|') and not _COMMENT.match(line)]
     return lines[:-1] if lines and _END_OF_MATRIX.fullmatch(lines[-1][1]) else lines, is_unicode, open_line
+
+
+def _without_brackets(path: Path, text: str) -> str:
+    """A line for each row of a nested list, or for each number of a flat one. Its commas only separate."""
+    if "..." in text:
+        raise InputError(f"{path} is a printed array that leaves out values at its '...'; save it with np.savetxt.")
+    rows = [re.sub(r"array|[\[\](){},]", " ", row).split() for row in _NEXT_ROW.split(text)]
+    return "".join(f"{line}\n" for line in (map(" ".join, rows) if len(rows) > 1 else rows[0]))
 
 
 def _check_last_number(path: Path, rows: list[_Row]) -> None:
@@ -321,7 +334,8 @@ def _check_labels(path: Path, cells: list[_Cell]) -> None:
     are_faults = all(field in ("", "-", "?") or _FAILED_NUMBER.fullmatch(field) for _, field in others)
     have_fractions = sum(not field.isdigit() for field in numbers) > len(others)
     have_units = all(_WITH_A_UNIT.fullmatch(field) for _, field in others)
-    if (numbers and are_faults) or have_fractions or have_units:
+    have_brackets = all(_WITH_A_BRACKET.fullmatch(field) for _, field in others)
+    if (numbers and are_faults) or have_fractions or have_units or have_brackets:
         k, field = others[0]
         raise InputError(
             f"{path}, line {k}: {field!r} is not a number, but its column looks like numbers. Write them plainly, with "

@@ -28,6 +28,8 @@ TABLE = [[1.5, -2.0], [0.25, 4e3], [3.0, 0.5]]
         "x;y\n1,5;-2\n0,25;4 000,0\n3;0,5",
         "1,5 -2\n0,25 4\xa0000,0\n3 0,5",
         "x;y\n1.5;-2\n0.25;4'000.0\n3;0.5",
+        "[[1.5, -2], [0.25, 4000.0], [3, 0.5]]",
+        "array([[ 1.5e+00, -2.0e+00],\n       [ 2.5e-01,  4.0e+03],\n       [ 3.0e+00,  5.0e-01]])\n",
     ],
 )
 def test_tables_as_people_save_them(content, encoding, tmp_path):
@@ -50,6 +52,13 @@ def test_tables_as_people_save_them(content, encoding, tmp_path):
         ("index\n#DIV/0!\n2\n", "indices", "line 2"),
         ("index\nn/a\n2\n", "indices", "line 2"),
         ("y,x\n1.5,2\n3,4\n", "table", [2, 1.5, 4, 3]),
+        ("[0, 3, 8, 11]", "indices", [0, 3, 8, 11]),
+        ("[ 0  3  8\n 11]\n", "indices", [0, 3, 8, 11]),
+        ("{0,3}", "indices", [0, 3]),
+        ("[true, false]", "indices", [True, False]),
+        ("[1,5]", "vector", [1, 5]),
+        ("[0 1 ... 8 9]", "indices", "leaves out values"),
+        ("walls = [0, 3, 8, 11]", "indices", "looks like numbers"),
         ("TRUE\nfalse\n", "indices", [True, False]),
         ("1.234.567\n2.000\n", "vector", [1234567, 2000]),
         ("1,234,567;12,34,567.5\n", "table", [1234567, 1234567.5]),
