@@ -18,6 +18,7 @@ _USER_BLOCK = 512  # bytes that MATLAB's v7.3 puts before the mark of HDF5
 _HEAD_BYTES = _USER_BLOCK + 8  # up to the end of that signature, which lies furthest in
 _BANNER_BYTES = 512  # room for Matrix Market's first line, even in UTF-32
 _MARKS = ((b"\x93NUMPY", "npy"), (b"PK\x03\x04", "npz"), (b"MATLAB", "mat"), (netcdf.CLASSIC_MARKS, "netcdf"))
+_MESH_MARKS = (b"$MeshFormat", b"# vtk DataFile", b"<?xml", b"<VTKFile")
 _MOST_LISTED = 12  # variables in a message, which should stay short
 
 
@@ -39,6 +40,8 @@ def kind_of(path: Path) -> str:
             return "mtx"
         if freefem.is_matrix(banner):
             return "freefem"
+        if freefem.is_vector(banner):
+            return "freefem vector"
         if freefem.is_mesh(path):
             return "freefem mesh"
         if path.suffix.lower() == ".mat" and b"\0" in head:  # MATLAB's v4 has no mark
@@ -62,6 +65,7 @@ def catalog(path: Path, with_structs: bool = True) -> Catalog:
             "petsc": petsc_binary.catalog,
             "mtx": matrix_market.catalog,
             "freefem": freefem.catalog,
+            "freefem vector": freefem.vector,
             "freefem mesh": freefem.vertices,
         }
         return readers[kind](path)
@@ -106,6 +110,10 @@ def read_array(
     """
     path, name = split_name(given)
     if kind_of(path) == "text":
+        if text.read_bytes(path, _BANNER_BYTES).lstrip().startswith(_MESH_MARKS):
+            raise InputError(
+                f"{path} is a mesh, and no table; give it as `mesh`, which supplies positions and weights."
+            )
         table = text.read_table(path, "vector" if kind == "matrix" else kind)
         values = table.values.astype(bool) if table.boolean else table.values
         return values, table.labels

@@ -1,4 +1,4 @@
-"""FreeFEM's matrices, as `ofstream << matrix` writes them, and the vertices of its meshes."""
+"""FreeFEM's matrices and vectors, as `ofstream <<` writes them, and the vertices of its meshes."""
 
 import re
 from pathlib import Path
@@ -7,12 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from lrbal._base import InputError
-from lrbal._io import text, triplets
+from lrbal._io import endings, text, triplets
 from lrbal._io.variables import UNNAMED, Catalog, Variable, damaged, reading, require_fit
 
 _TITLE = r"\s*#\s*(HashMatrix|Sparse Matrix \(Morse\))"
 # The title, any comments, and the line with the sizes.
 _HEADER = re.compile(_TITLE + r"(.*)\n(?:[ \t]*(?:#.*)?\n)*(.*)(?:\n|$)")
+_LENGTH = re.compile(r"(\d+)\t\n\t")  # of a vector, whose values follow five to a line
+_MEDIT_VERTICES = re.compile(r"^ *Vertices\s+(\d+)", re.M)  # in a .mesh file
 _HEADER_BYTES = 4096
 
 
@@ -51,18 +53,36 @@ def catalog(path: Path) -> Catalog:
     return {UNNAMED: Variable((rows, columns), read, entries=lambda: count)}
 
 
+def is_vector(head: bytes) -> bool:
+    return bool(_LENGTH.match(text.decode(head)))
+
+
+def vector(path: Path) -> Catalog:
+    content = text.decode(text.read_bytes(path))
+    length, *words = re.sub("[(,)]", " ", content).split()
+    is_complex = "(" in content
+    if len(words) != int(length) * (1 + is_complex):
+        raise damaged(path, f"it promises {length} values, and has {len(words) // (1 + is_complex)}")
+    endings.check_ending(path, content)
+    values = np.array(words, float).view(complex if is_complex else float)[:, None]
+    return {UNNAMED: Variable(values.shape, lambda: values)}
+
+
 def is_mesh(path: Path) -> bool:
-    """What `savemesh` writes starts with the numbers of vertices, triangles and edges. Gmsh's files start otherwise."""
-    if path.suffix.lower() != ".msh":
-        return False
-    return bool(re.match(r"\s*\d+ +\d+ +\d+ *\n", text.decode(text.read_bytes(path, _HEADER_BYTES))))
+    """What `savemesh` writes. A .msh file starts with three counts, where one of Gmsh's starts otherwise."""
+    head = text.decode(text.read_bytes(path, _HEADER_BYTES))
+    is_own = path.suffix.lower() == ".msh" and re.match(r"\s*\d+ +\d+ +\d+ *\n", head)
+    return bool(is_own) or head.lstrip().startswith("MeshVersionFormatted")
 
 
 def vertices(path: Path) -> Catalog:
     """They are the positions of the states for linear elements. Each line ends with a label."""
-    heading, *lines = text.decode(text.read_bytes(path)).strip().splitlines()
-    count = int(heading.split()[0])
-    table = np.loadtxt(lines[:count], ndmin=2)
+    content = text.decode(text.read_bytes(path))
+    found = _MEDIT_VERTICES.search(content) or re.match(r"\s*(\d+).*", content)
+    if not found:
+        raise damaged(path, "it has no vertices")
+    count = int(found[1])
+    table = np.loadtxt(content[found.end() :].strip().splitlines()[:count], ndmin=2)
     if len(table) != count or table.shape[1] not in (3, 4):
         raise damaged(path, f"it promises {count} vertices, and has {len(table)} lines of {table.shape[1]} numbers")
     points = table[:, :-1]

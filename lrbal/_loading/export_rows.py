@@ -42,7 +42,8 @@ def of_calculix(freedoms: Array, deck: Deck | None) -> RowFacts:
     own = deck.directions[nodes]
     is_place &= ~((directions == _TRANSLATIONS) & own[:, 0] & ~own[:, 2] & (not deck.unknown))
     is_place &= np.array([pair not in deck.held for pair in zip(numbers.tolist(), directions.tolist())])
-    return _on_deck(deck, nodes, freedoms, is_place)
+    first = _taken(deck.first_directions, nodes, 1)
+    return _on_deck(deck, nodes, np.column_stack([numbers, directions - 1 + first]), is_place & (first > 0))
 
 
 def of_abaqus(freedoms: Array, deck: Deck | None, printed: Path | None) -> RowFacts:

@@ -160,6 +160,25 @@ def test_calculix_gives_each_node_one_place_for_each_direction(tmp_path):
     assert np.array_equal(found["rotations"], found["labels"] == "")
 
 
+@pytest.mark.parametrize(
+    ("card", "labels"),
+    [
+        ("*RIGID BODY, NSET=T, REF NODE=2, ROT NODE=3\n", ["3.rx", "3.rz"]),
+        ("*MPC\nMEANROT,1,1,1,\n2,2,2,3\n", ["", ""]),
+        ("*PRE-TENSION SECTION, SURFACE=S, NODE=3\n", ["", ""]),
+    ],
+)
+def test_nodes_that_calculix_uses_for_angles_and_distances(card, labels, tmp_path):
+    found = calculix(tmp_path, NODES + "*ELEMENT, TYPE=T3D2\n1, 1, 2\n" + card, "2.1 3.1 3.3")
+    assert found["labels"].tolist() == ["2.ux", *labels] and found["rotations"].tolist() == [False, True, True]
+
+
+def test_abaqus_takes_the_start_of_a_name(tmp_path):
+    deck = "*Node, sys=C\n1, 1, 0\n2, 1, 90\n3, 2, 0\n*Nset, ns=t, gen\n1, 3\n*Transf, nset=t\n0,1,0,-1,0,0\n"
+    found = abaqus(tmp_path, deck, by_node([1, 2, 3]))
+    assert found["labels"].tolist() == ["1.u1", "2.u1", "3.u1"] and np.allclose(found["coords"][1], [0, 1, 0])
+
+
 def test_calculix_has_neither_local_systems_nor_a_third_direction_in_the_plane(tmp_path):
     deck = "*SYSTEM\n0, 0, 5\n" + NODES + "*ELEMENT, TYPE=CPS3\n1, 1, 2, 3\n*TRANSFORM, NSET=ALL\n0,1,0,-1,0,0\n"
     found = calculix(tmp_path, deck + "*BOUNDARY\n2, 1\n", "2.1 2.3")

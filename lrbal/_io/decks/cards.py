@@ -15,9 +15,12 @@ from lrbal._io.variables import DEEPEST, damaged, reading, too_deep
 
 LOST = "#lost"  # the keyword that stands for a file that is missing
 _WITH_INPUT = ("node", "element")  # those whose file of data is needed
+# Those that are read, and long enough to be abbreviated.
+_KEYWORDS = ("boundary", "element", "include", "instance", "system", "transform")
+_PARAMETERS = ("elset", "generate", "input", "instance", "line", "name", "newset", "nset", "part", "system", "type")
 _MOST_INCLUSIONS = 1000  # of one file. A few files that each include the next twice would take for ever.
 _PARAMETER = re.compile(r'(?:"[^"]*"|[^,"])+')
-_NEXT_PARAMETERS = re.compile(r"\s*([a-z][\w ]*=|(generate|internal|unsorted)\s*(,|$))", re.I)
+_NEXT_PARAMETERS = re.compile(r"\s*([a-z][\w ]*=|(gen[a-z]*|internal|unsorted)\s*(,|$))", re.I)
 _NAMED_FILE = re.compile(r'^[ \t]*\*[a-z][^*]*?\binput *= *("[^"]*"|[^,\n]*)', re.I | re.M)
 
 
@@ -124,11 +127,15 @@ def _lines(content: str) -> Iterator[str]:
 def _card(path: Path, line: str) -> Card:
     keyword, *parts = _PARAMETER.findall(line)
     pairs = (part.partition("=") for part in parts)
-    return Card(path, _squeezed(keyword[1:]), {_squeezed(name): value.strip(' \t"') for name, _, value in pairs})
+    parameters = {_spelled_out(name, _PARAMETERS): value.strip(' \t"') for name, _, value in pairs}
+    return Card(path, _spelled_out(keyword[1:], _KEYWORDS), parameters)
 
 
-def _squeezed(word: str) -> str:
-    return "".join(word.lower().split())
+def _spelled_out(word: str, known: tuple[str, ...]) -> str:
+    """Abaqus takes any start of a name that no other name has."""
+    word = "".join(word.lower().split())
+    meant = [name for name in known if name.startswith(word)]
+    return meant[0] if len(meant) == 1 else word
 
 
 def _located(name: str, deck: Path, including: Path) -> Path | None:

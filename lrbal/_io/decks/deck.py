@@ -8,10 +8,10 @@ import numpy as np
 from lrbal._assumptions import assume
 from lrbal._base import Array
 from lrbal._io.decks.cards import LOST, Card, cards_of
-from lrbal._io.decks.parts import PER_INSTANCE, Part
+from lrbal._io.decks.parts import PER_INSTANCE, WITH_STAND_INS, Part
 from lrbal._io.variables import damaged
 
-_OF_CALCULIX = ("node", "element", "nset", "boundary", "transform", "frequency", LOST)
+_OF_CALCULIX = ("node", "element", "nset", "boundary", "transform", "frequency", LOST, *WITH_STAND_INS)
 _MOST_DIRECTIONS = 11
 
 
@@ -27,6 +27,7 @@ class Deck:
     directions: Array  # whether the node's elements give it direction 1, 2, …
     is_turned: Array  # whether its directions are local ones
     held: set[tuple[int, int]]  # nodes and directions
+    first_directions: Array  # what its direction 1 stands for in CalculiX: itself, the rotation 4, or 0 for none
     unknown: list[str]  # element types that `directions` leaves out
     is_whole: bool  # whether it has every node
 
@@ -58,9 +59,9 @@ def read_deck(path: Path, is_calculix: bool) -> Deck | None:
     is_turned = np.ones(len(keys), bool) if model.turned is None else np.isin(keys, list(model.turned))
     owners, numbers = np.divmod(keys, PER_INSTANCE)
     directions = _directions(model, keys)
-    return Deck(
-        path, numbers, owners, model.instances, coords, directions, is_turned, model.held, model.unknown, model.is_whole
-    )
+    first = np.array([model.first_directions.get(key, 1) for key in keys.tolist()])
+    facts = coords, directions, is_turned, model.held, first
+    return Deck(path, numbers, owners, model.instances, *facts, model.unknown, model.is_whole)
 
 
 def _of_calculix(cards: list[Card]) -> list[Card]:

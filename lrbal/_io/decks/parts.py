@@ -12,6 +12,8 @@ from lrbal._io.decks.element_types import ElementType, element_type
 from lrbal._io.variables import damaged, require_fit
 
 PER_INSTANCE = 2**32  # in the whole model, a node's key is its number plus this times the number of its instance
+WITH_STAND_INS = ("rigidbody", "mpc", "pre-tensionsection")  # CalculiX keeps their values as a node's displacements
+_NO_DIRECTION, _FIRST_ROTATION = 0, 4
 _MOST_GENERATED = 10**7  # nodes or elements from one line
 _NODE_BYTES = 300  # in Python's containers
 _NOWHERE = [np.nan] * 3
@@ -27,6 +29,7 @@ class Part:
     instances: list[str] = field(default_factory=list)
     turned: Members = field(default_factory=set)  # the nodes whose directions are those of a *TRANSFORM
     held: set[tuple[int, int]] = field(default_factory=set)  # nodes and directions
+    first_directions: dict[int, int] = field(default_factory=dict)  # of the stand-ins, as in `Deck`
     unknown: list[str] = field(default_factory=list)  # element types and keywords whose directions are not known
     is_whole: bool = True  # whether `points` has every node
     frame: frames.Frame = frames.GLOBAL
@@ -42,6 +45,9 @@ class Part:
             "nset": self._set,
             "transform": self._transform,
             "boundary": self._boundary,
+            "rigidbody": lambda card: self._stand_for(card, "rotnode", _FIRST_ROTATION),
+            "mpc": self._constraint,
+            "pre-tensionsection": lambda card: self._stand_for(card, "node", _NO_DIRECTION),
             "element": self._elements,
             "elgen": self._rows_of_elements,
             "elcopy": lambda _: self.unknown.append("*ELCOPY"),
@@ -136,6 +142,15 @@ class Part:
             if rest and all(word.strip().isdecimal() for word in rest[:2]):
                 directions = [k for k in (1, 2, 3) if int(rest[0]) <= k <= int(rest[:2][-1])]
                 self.held.update((node, k) for node in self._members(name.strip()) or () for k in directions)
+
+    def _constraint(self, card: Card) -> None:
+        """Its value, an angle or a distance, is the displacement of its last node."""
+        fields = [word.strip().lower() for row in card.rows() for word in row]
+        if fields and fields[0] in ("meanrot", "dist") and fields[-1].isdecimal():
+            self.first_directions[int(fields[-1])] = _NO_DIRECTION
+
+    def _stand_for(self, card: Card, parameter: str, direction: int) -> None:
+        self.first_directions |= dict.fromkeys(self._members(card.option(parameter)) or (), direction)
 
     def _elements(self, card: Card) -> None:
         kind = element_type(card.option("type"))
