@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from lrbal._backends.solver_choice import SolverChoice
 from lrbal._balancing.reduced_plant import Covariance, ReducedPlant
 from lrbal._balancing.square_root import reduced_plant
 from lrbal._balancing.whole_gramian import of_model
@@ -18,6 +19,7 @@ from lrbal._model.condensation import Condensation
 from lrbal._model.dynamics import Dynamics
 from lrbal._model.forcing import Forcing
 from lrbal._model.opened import Opened
+from lrbal._model.record import Model
 from lrbal._pair import SIDES, Pair, each_side
 from lrbal._settings import SIGN_ADVICE, Band, Order, Settings
 from lrbal._snapshots.impulse import simulated_gramians
@@ -69,13 +71,13 @@ def choose(system: Opened, settings: Settings) -> str:
     return iterative(system.ports.forcings, settings.band)
 
 
-def expected_memory(dynamics: Dynamics, method: str) -> int:
+def expected_memory(model: Model, choice: SolverChoice | None, method: str) -> int:
     """Bytes over all ranks for about ten modes, to a factor of two or so."""
-    n, choice = dynamics.layout.size, dynamics.pencil.choice
+    n, itemsize = model.states.size, model.dtype.itemsize
     if method == "dense":
-        return dense_bytes(n, dynamics.dtype.itemsize)
+        return dense_bytes(n, itemsize)
     solvers = _SOLVERS_HELD * choice.nbytes if choice else 0
-    return int(solvers + _USUAL_COLUMNS * n * dynamics.dtype.itemsize)
+    return int(solvers + _USUAL_COLUMNS * n * itemsize)
 
 
 def iterative(forcings: Pair[Forcing], band: Band | None = None) -> str:

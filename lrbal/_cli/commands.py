@@ -81,35 +81,36 @@ def info(args: Namespace, comm: Comm) -> Facts:
     settings = replace(Settings(**_options(args)), band=Band.checked(args.band))
     model = record_of(source)
     matrices = system_source(model)
-    with noting(model.assumptions) as noted, _methods.opened(matrices.condensed(), settings) as system:
-        dynamics, condensation, choice = system.dynamics, system.condensation, system.dynamics.pencil.choice
-        method = matrices.method(system, settings)
-        inputs, outputs = model.drivers.map(lambda port: None if port is None else port.columns.size)
-        return {
-            "states": source.n,
-            "inputs": inputs,
-            "outputs": outputs,
-            "nonzeros": int(comm.sum(model.A.matrix.nnz)),
-            "complex": not dynamics.is_real,
-            "hermitian": dynamics.pencil.hermitian,
-            "index": dynamics.algebraic.index,
-            "boundaries": comm.count(condensation.boundary),
-            "set_by_inputs": comm.count(condensation.set_by_inputs),
-            "multipliers": comm.count(condensation.multipliers),
-            "pressure": None if condensation.level is None else f"level {condensation.level.kind}",
-            "freedoms": model.freedoms.size if model.freedoms.size < source.n else None,
-            "dt": source.dt,
-            "weights": model.geometry.weights is not None,
-            "dimensions": None if source.coords is None else source.coords.shape[1],
-            "method": method,
-            "backend": dynamics.pencil.backend,
-            "solver": dynamics.pencil.solver,
-            "solver_memory": choice and int(choice.nbytes),
-            "expected_memory": _methods.expected_memory(dynamics, method),
-            "advice": choice and choice.advice and with_flags(choice.advice),
-            "ranks": comm.size,
-            "assumptions": noted,
-        }
+    with noting(model.assumptions) as noted:
+        condensation = matrices.condensed()
+        method, pencil, hermitian, index = matrices.outlook(condensation, settings)
+    inputs, outputs = model.drivers.map(lambda port: None if port is None else port.columns.size)
+    choice = pencil.choice
+    return {
+        "states": source.n,
+        "inputs": inputs,
+        "outputs": outputs,
+        "nonzeros": int(comm.sum(model.A.matrix.nnz)),
+        "complex": condensation.model.dtype.kind == "c",
+        "hermitian": hermitian,
+        "index": index,
+        "boundaries": comm.count(condensation.boundary),
+        "set_by_inputs": comm.count(condensation.set_by_inputs),
+        "multipliers": comm.count(condensation.multipliers),
+        "pressure": None if condensation.level is None else f"level {condensation.level.kind}",
+        "freedoms": model.freedoms.size if model.freedoms.size < source.n else None,
+        "dt": source.dt,
+        "weights": model.geometry.weights is not None,
+        "dimensions": None if source.coords is None else source.coords.shape[1],
+        "method": method,
+        "backend": pencil.backend,
+        "solver": pencil.solver,
+        "solver_memory": choice and int(choice.nbytes),
+        "expected_memory": _methods.expected_memory(condensation.model, choice, method),
+        "advice": choice and choice.advice and with_flags(choice.advice),
+        "ranks": comm.size,
+        "assumptions": noted,
+    }
 
 
 def _on_data(data: Responses, counts: Facts, method: str) -> Facts:

@@ -172,7 +172,7 @@ def _loop(facts: Facts) -> list[str]:
 
 def _system(facts: Facts) -> list[str]:
     absent = {"inputs": "everywhere (no B)", "outputs": "everywhere (no C)", "dt": "continuous time"}
-    absent |= {"pressure": "no level to settle", "freedoms": "first order"}
+    absent |= {"pressure": "no level to settle", "freedoms": "first order", "index": "not needed"}
 
     def shown(key: str, value: object) -> object:
         if isinstance(value, bool):

@@ -1,12 +1,14 @@
 """A first-order model as a source. Every method is collective."""
 
+from typing import NamedTuple
+
 from lrbal import _methods
 from lrbal._backends.operators import Operator
+from lrbal._backends.pencil import Pencil
 from lrbal._balancing.reduced_plant import ReducedPlant
 from lrbal._io.masks import as_indices
 from lrbal._model.condensation import Condensation
 from lrbal._model.links import NO_WEIGHTS
-from lrbal._model.opened import Opened
 from lrbal._model.record import Model
 from lrbal._pair import SIDES, Pair
 from lrbal._selection.noisy_sensors import noise_levels
@@ -17,6 +19,15 @@ from lrbal._sources.source import Source, refuse_band
 from lrbal._storage.checkpoint import Checkpoint
 
 
+class Outlook(NamedTuple):
+    """How `reduce` would start."""
+
+    method: str
+    pencil: Pencil  # closed, but it knows its solver
+    hermitian: bool
+    algebraic_index: int | None
+
+
 class Matrices(Source):
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -24,9 +35,10 @@ class Matrices(Source):
     def condensed(self, lqg_weights: Pair[Operator | None] = NO_WEIGHTS) -> Condensation:
         return Condensation(self.model, lqg_weights)
 
-    def method(self, system: Opened, settings: Settings) -> str:
-        """The one that `reduce` starts with."""
-        return _methods.choose(system, settings)
+    def outlook(self, condensation: Condensation, settings: Settings) -> Outlook:
+        with _methods.opened(condensation, settings) as system:
+            dynamics, method = system.dynamics, _methods.choose(system, settings)
+            return Outlook(method, dynamics.pencil, dynamics.pencil.hermitian, dynamics.algebraic.index)
 
     def reduce(self, order: Order, settings: Settings) -> ReducedPlant:
         if settings.method == "snapshots":

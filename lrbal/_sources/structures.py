@@ -12,12 +12,11 @@ from lrbal._base import Array, InputError
 from lrbal._gramians.factors import Solution
 from lrbal._model.condensation import Condensation, Unchanged
 from lrbal._model.links import NO_WEIGHTS
-from lrbal._model.opened import Opened
 from lrbal._model.record import Model
 from lrbal._pair import Pair
 from lrbal._selection.request import Request
 from lrbal._settings import Band, Order, Settings
-from lrbal._sources.matrices import Matrices
+from lrbal._sources.matrices import Matrices, Outlook
 from lrbal._storage.checkpoint import Checkpoint
 from lrbal._structures.resonances import warn_unless_resonant
 from lrbal._structures.second_order import SecondOrder
@@ -41,9 +40,16 @@ class Vibrating(Matrices):
     def condensed(self, lqg_weights: Pair[Operator | None] = NO_WEIGHTS) -> Condensation:
         return Supported(Supports(self.model, lqg_weights), None)
 
-    def method(self, system: Opened, settings: Settings) -> str:
-        on_modes = modal_method(Supports(self.model), settings) if settings.method == "auto" else None
-        return on_modes or super().method(system, settings)
+    def outlook(self, condensation: Condensation, settings: Settings) -> Outlook:
+        supports = Supports(self.model)
+        on_modes = modal_method(supports, settings) if settings.method == "auto" else None
+        if on_modes is None:
+            return super().outlook(condensation, settings)
+        try:
+            return super().outlook(condensation, settings)._replace(method=on_modes)
+        except InputError:  # the modes allow a singular M that the first-order form does not
+            statics = supports.statics
+            return Outlook(on_modes, statics.pencil(statics.backend(settings.backend), settings.memory), False, None)
 
     def for_feedback(self, request: Request, settings: Settings) -> tuple[Condensation, Checkpoint]:
         self._require_viscous_damping()

@@ -224,6 +224,14 @@ def test_one_triangle_is_mirrored(half, folder):
         same_hsv(lrbal.balance(system, 3).hsv, dense_hsv(-K, np.eye(12), np.eye(12), E), 3)
 
 
+def test_info_takes_a_singular_mass_that_only_the_modes_allow(folder):
+    """As reduced integration leaves it: the mass of each element sits in its middle."""
+    middles, ports = (np.eye(5, 6) + np.eye(5, 6, k=1)) / 2, {"B": np.eye(6, 1), "C": np.eye(1, 6)}
+    on_root(lambda: scipy.io.savemat(folder / "rod.mat", {"M": middles.T @ middles, "K": -rod(6)} | ports))
+    facts = run_json("info", folder / "rod.mat", "--damping-ratio", 0.02)
+    assert (facts["freedoms"], facts["method"], facts["index"]) == (6, "dense", None)
+
+
 def test_a_cascade_and_a_chain_of_followers_stay_triangular():
     A, K = np.triu(rod(8)), np.eye(8) - np.eye(8, k=-1)
     same_hsv(lrbal.balance(lrbal.System(A), 3).hsv, dense_hsv(A, np.eye(8), np.eye(8)), 3)
