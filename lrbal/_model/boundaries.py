@@ -67,6 +67,12 @@ def guessed_boundary(
             f"{counted(held, model, what)} taken for a boundary that is held at zero{noise}. To overrule that, give "
             "the right ones as `boundary`, or `boundary=False`."
         )
+    if graph.comm.count(loaded := rows.loaded(driven)):
+        assume(
+            f"{counted(loaded, model, what)} moved by inputs, which also act inside the mesh. If a load only "
+            "overlaps a wall, name the wall in `boundary`, or set B to zero there. If not, `boundary=False` says so.",
+            doubtful=True,
+        )
     half_done = (abs(graph.A.diagonal) == 1) & (graph.pull == 0) & (graph.E.in_row > 0) & ~held & ~driven
     if model.dt is None and graph.comm.count(half_done) > 1 and graph.is_mesh(rows.mesh):
         assume(
@@ -124,6 +130,16 @@ class _Dominant:
             graph.A.summed(self.mesh & rows, True) > 0 for rows in (True, graph.mutual.row_sums() > 0)
         )
         return stands_alone & is_faint & (feeds_nodes | ~feeds) & ~self._is_driven & ~self._singled_out()
+
+    def loaded(self, driven: Array) -> Array:
+        """Rows of a wall in which B may be only what was left of a load on the mesh."""
+        graph, B = self._graph, self._graph.model.B
+        was_a_node = driven | self._is_bare & self._is_driven & (graph.E.in_column > 0)
+        feeding = was_a_node & (graph.A.summed(self.mesh, True) > 0)
+        if B is None or not graph.comm.count(feeding) or not graph.is_mesh(self.mesh):
+            return np.zeros_like(driven)
+        inside = B(graph.model.states.random(1, seed=64) * self.mesh[:, None], True) != 0
+        return feeding & (B(B.columns.random(1, seed=64) * inside)[:, 0] != 0)
 
     def _relative(self, sizes: Array) -> Array:
         return sizes / (self._graph.largest(sizes, self.mesh) or self._graph.largest(sizes, self._dominant) or 1)

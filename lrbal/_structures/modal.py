@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from lrbal._backends.operators import Dense, Function, Operator, Sparse
 from lrbal._base import Array, InputError
+from lrbal._model.algebraic import CANCELLED
 from lrbal._model.geometry import Geometry
 from lrbal._model.record import Model
 from lrbal._pair import Pair, each_side
@@ -100,8 +101,14 @@ class OnShapes:
             damping = np.diag(alpha * shapes.masses + beta * shapes.stiffnesses)
         else:
             damping = tall.inner(shapes.vectors, structure.D(shapes.vectors), self._comm)
+            largest = abs(damping).max()
+            damping = self._without_rounding(self._without_rounding(damping, largest).T, largest).T
         lower = [-np.diag(scales * shapes.stiffnesses), -self._scales * damping * scales]
         return np.block([[np.zeros_like(damping), np.diag(scales)], lower])
+
+    def _without_rounding(self, rows: Array, largest: Array) -> Array:
+        """On a shape without mass, even rounding would change which derivatives the equations have."""
+        return np.where((self._shapes.masses[:, None] == 0) & (abs(rows) <= CANCELLED * largest), 0, rows)
 
     def _small_driver(self, adjoint: bool) -> Array:
         structure, driver = self._structure, self._model.drivers[adjoint]
@@ -110,7 +117,8 @@ class OnShapes:
             rows = np.zeros((2 * size, driver.columns.size))
             if adjoint:  # forces act on q' alone
                 rows[:size] = driver.columns.gather(driver(structure.positions(shapes), True)).T
-            rows[size:] = self._scales * driver.columns.gather(driver(structure.velocities(shapes), True)).T
+            on_rates = driver.columns.gather(driver(structure.velocities(shapes), True)).T
+            rows[size:] = self._scales * self._without_rounding(on_rates, abs(on_rates).max(axis=0))
             return rows
         on_velocities = not adjoint or structure.measure != "displacement"
         half = structure.velocities if on_velocities else structure.positions

@@ -110,14 +110,15 @@ def second_order_model(
     entries = {name: _with_entries(name, matrices[name], freedoms) for name in "MKD" if matrices[name] is not None}
     entries = whole_structure(entries)
     M, K, D = entries["M"], entries["K"], entries.get("D")
+    coefficients = None
     if D is None:
-        alpha, beta = (0, 0) if rayleigh is None else _coefficients(rayleigh)
+        alpha, beta = coefficients = (0.0, 0.0) if rayleigh is None else _coefficients(rayleigh)
         D = Sparse(sp.csr_array(alpha * M.matrix + beta * K.matrix), freedoms, freedoms)
     ratio = None if damping_ratio is None else require_positive("the damping ratio", damping_ratio)
     turning = np.zeros(freedoms.local, bool)
     if rotations is not None:
         turning = freedoms.take(as_numbers("rotations", rotations).ravel() != 0, "rotations", "degree of freedom")
-    structure = Structure(M, K, D, ratio, measure, turning)
+    structure = Structure(M, K, D, ratio, coefficients, measure, turning)
     A, E = structure.first_order()
     B, C_adjoint = _port("B", matrices["B"], structure), _port("C", matrices["C"], structure)
     geometry = Geometry(structure.states)

@@ -16,6 +16,7 @@ from lrbal._parallel.layout import Layout
 Measure = Literal["displacement", "velocity", "acceleration"]
 MEASURES: tuple[str, ...] = get_args(Measure)
 
+SYMMETRIC = 1e-7  # a difference from the transpose that a file's digits explain
 _PROPORTIONAL = 1e-9  # of the terms: what a D may differ from α M + β K, for a file's digits
 
 
@@ -30,6 +31,7 @@ class Structure:
     K: Sparse
     D: Sparse
     damping_ratio: float | None
+    rayleigh: tuple[float, float] | None  # α and β of D = α M + β K, unless the user gave D
     measure: str
     rotations: Array
     shift: float = 0.0
@@ -98,11 +100,10 @@ class Structure:
         read = self.positions if self.measure == "displacement" else self.velocities
         return Pair(read(translations)[:, 0] > 0, self.velocities(translations)[:, 0] > 0)
 
-    @cached_property
-    def rayleigh(self) -> tuple[float, float] | None:
-        """α and β, if D = α M + β K."""
-        comm, x = self.M.comm, self.M.rows.random(2, seed=46)
-        terms = np.column_stack([M(x).ravel() for M in (self.M, self.K, self.D)])
+    def fitted_rayleigh(self, among: Array) -> tuple[float, float] | None:
+        """α and β, if D = α M + β K among these degrees of freedom. Where K is far the larger, α is only rough."""
+        comm, x = self.M.comm, self.M.rows.random(2, seed=46) * among[:, None]
+        terms = np.column_stack([M(x)[among].ravel() for M in (self.M, self.K, self.D)])
         terms /= np.maximum(abs(terms).max(axis=1, keepdims=True), 1e-300)  # each row in its own units
         sizes = np.maximum(tall.column_norms(terms, comm), 1e-300)
         R = tall.triangle(terms / sizes, comm)

@@ -2,21 +2,23 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from lrbal._assumptions import assume
-from lrbal._backends.operators import Dense, Diagonal, Operator
+from lrbal._backends.operators import Dense, Diagonal, Operator, Sparse, scaled
 from lrbal._base import Array
 from lrbal._model.boundaries import FREEDOM, Boundary, counted, guessed_boundary
 from lrbal._model.condensation import Condensation, Subset
 from lrbal._model.geometry import Geometry
-from lrbal._model.links import NO_WEIGHTS, quotient, root_of_diagonal, row_sizes
+from lrbal._model.links import NO_WEIGHTS, Links, quotient, root_of_diagonal, row_sizes
 from lrbal._model.record import Model
 from lrbal._pair import SIDES, Pair
 from lrbal._structures.modal import OnShapes
 from lrbal._structures.mode_shapes import typical_square
 from lrbal._structures.second_order import SecondOrder
+from lrbal._structures.structure import SYMMETRIC
 
 
 class Supports:
@@ -26,6 +28,7 @@ class Supports:
         self.model, self.lqg_weights, structure = model, lqg_weights, model.structure
         self._whole = Model(structure.K, structure.M, None, None, None, None, Geometry(structure.M.rows))
         found = self._guessed() if model.boundary is None else Boundary.only(model.boundary)
+        self._warn_of_moved_supports(found)
         held, nearly_held = (
             structure.in_both(1.0 * mask[:, None])[:, 0] > 0 for mask in (found.held, found.nearly_held)
         )
@@ -40,24 +43,66 @@ class Supports:
     def _guessed(self) -> Boundary:
         """M and K show them as E and −A show the boundary rows of a first-order model, unless D links them."""
         model, structure = self.model, self.model.structure
-        freedoms, (M, K, D) = structure.M.rows, (structure.M, structure.K, structure.D)
+        freedoms, (M, K), D = structure.M.rows, (structure.M, structure.K), self._linking_damping()
         ones = np.ones((freedoms.local, 1))
-        is_empty = np.hstack([X.magnitudes()(ones, adjoint) for X in (M, K, D) for adjoint in SIDES]).sum(axis=1) == 0
+        sizes = [X.magnitudes()(ones, adjoint) for X in (M, K, D) if X is not None for adjoint in SIDES]
+        is_empty = np.hstack(sizes).sum(axis=1) == 0
         if model.comm.any(is_empty.any()):
             assume(
                 f"{counted(is_empty, self._whole, FREEDOM)} empty in M and K, and so taken as fixed. To overrule "
                 "that, give them a mass or a stiffness."
             )
-
-        def at_freedoms(sizes: Array) -> Array:
-            return structure.positions(sizes[:, None], True) + structure.velocities(sizes[:, None], True)
-
-        ports = model.drivers.map(lambda driver: driver and Dense(at_freedoms(row_sizes(driver, model)), freedoms))
-        weights = self.lqg_weights.map(lambda W: W and Diagonal(freedoms, at_freedoms(root_of_diagonal(W))[:, 0] ** 2))
+        ports = model.drivers.map(lambda side: side and Dense(self._at_freedoms(row_sizes(side, model)), freedoms))
+        weights = self.lqg_weights.map(
+            lambda W: W and Diagonal(freedoms, self._at_freedoms(root_of_diagonal(W))[:, 0] ** 2)
+        )
         statics = Model(K.with_entries(-K.matrix.data), M, *ports, None, None, Geometry(freedoms))
-        damping = None if structure.damping_ratio else D.with_entries(np.sqrt(typical_square(M, K)) * D.matrix.data)
+        damping = D and D.with_entries(np.sqrt(typical_square(M, K)) * D.matrix.data)
         found = guessed_boundary(statics, weights, damping, is_structure=True)
         return replace(found, held=found.held | is_empty)
+
+    def _at_freedoms(self, values: Array) -> Array:
+        structure = self.model.structure
+        return structure.positions(values[:, None], True) + structure.velocities(values[:, None], True)
+
+    def _linking_damping(self) -> Sparse | None:
+        """D, as far as its links show real freedoms. It may be as it was assembled, before K's rows were replaced."""
+        structure, count = self.model.structure, self.model.comm.count
+        if structure.damping_ratio or any(structure.rayleigh or ()):
+            return None
+        K, D = Links(structure.K), Links(structure.D)
+        without_springs = K.in_row == 0
+        lone = without_springs & (D.in_column > 0) & (D.summed(~without_springs) > 0)
+        if not 0 < 2 * count(lone) < count(~without_springs):
+            return structure.D
+        # A real spring acts both ways, and a real damper makes the damping of the others uneven.
+        is_even = structure.D.is_hermitian_within(SYMMETRIC) and structure.fitted_rayleigh(~without_springs)
+        replaced = lone if is_even else lone & (K.in_column > 0)
+        is_a_joint = (D.summed(~without_springs) == 1) & (Links(structure.M).diagonal == 0)
+        if count(marked := lone & ~replaced & ~is_a_joint & (K.diagonal == 1)) > 1:
+            assume(
+                f"{counted(marked, self._whole, FREEDOM)} kept as real, since D has links there, beside rows of the "
+                "identity in K. For supports, name them in `boundary`. If there are none, `boundary=False` says so.",
+                doubtful=True,
+            )
+        kept = 1.0 - replaced[:, None]
+        return cast(Sparse, scaled(structure.D, kept, kept))
+
+    def _warn_of_moved_supports(self, found: Boundary) -> None:
+        """The modes leave a support out, or hold it with a spring so stiff that rounding hides its motion."""
+        B, comm = self.model.B, self.model.comm
+        if B is None:
+            return
+        noise = self.model.structure.in_both(self._whole.states.random(1, seed=64))
+        free = self.model.structure.in_both(1.0 - found.held[:, None])
+        acts, acts_elsewhere = (B(X, True) != 0 for X in (noise, noise * free))
+        on_a_penalty = found.driven & (Links(self.model.structure.K).in_row > 0)
+        if comm.any((acts & ~acts_elsewhere).any() or on_a_penalty.any()):
+            assume(
+                "An input acts on a support, whose motion a structure's results do not hold. For a moving base, take "
+                "the motion relative to it: the input is its acceleration, and B is −M times its rigid displacement.",
+                doubtful=True,
+            )
 
 
 class Supported(Condensation):

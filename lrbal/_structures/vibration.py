@@ -21,6 +21,7 @@ from lrbal._structures.modal import OnShapes
 from lrbal._structures.mode_shapes import GrowingShapes, Indefinite, Shapes, all_shapes, low_shift, response_error
 from lrbal._structures.rigid import indefinite_stiffness, require_definite, rigid_count
 from lrbal._structures.second_order import SecondOrder
+from lrbal._structures.structure import SYMMETRIC
 from lrbal._structures.supports import Supports
 
 HsvOf = Callable[[Model, Band | None], Array]
@@ -35,7 +36,6 @@ _RESPONSE_ERROR = 1e-3  # of the shapes' response against the full model's, rela
 _FLOOR = 1e-4  # of the largest HSV; smaller ones are accurate only beside this
 _ABOVE_BAND = 1.5  # times its upper edge: a mode beyond has only the smooth part in it that the other shapes hold
 _HIGHEST = 1e100  # a frequency above every band
-_SYMMETRIC = 1e-7  # a difference from the transpose that a file's digits explain
 
 
 @dataclass(frozen=True)
@@ -88,11 +88,12 @@ class _ShapeSearch:
         M, K = self._statics.E, self._statics.A
         assert isinstance(M, Sparse) and isinstance(K, Sparse)
         self._M, self._K = M, K
+        self._rayleigh = self._structure.rayleigh or self._structure.fitted_rayleigh(supports.inner.kept)
 
     def grows(self) -> bool:
         """Whether the lowest modes will do, in place of all. Raises _Unsuited."""
         model, structure, size = self._model, self._structure, self._M.rows.size
-        if model.dtype.kind == "c" or not all(M.is_hermitian_within(_SYMMETRIC) for M in (self._M, self._K)):
+        if model.dtype.kind == "c" or not all(M.is_hermitian_within(SYMMETRIC) for M in (self._M, self._K)):
             raise _Unsuited("M and K are not real and symmetric")
         if model.geometry.weights is not None:
             raise _Unsuited("weights are given, which apply to the first-order states")
@@ -122,11 +123,11 @@ class _ShapeSearch:
         """The most that the HSV of a mode above this frequency can be, over its static gain."""
         structure = self._structure
         band = self._settings.band
-        if structure.rayleigh is not None and band is not None and frequency > _ABOVE_BAND * band.high:
+        if self._rayleigh is not None and band is not None and frequency > _ABOVE_BAND * band.high:
             return 0.0
-        if structure.rayleigh is None or structure.measure == "acceleration":
+        if self._rayleigh is None or structure.measure == "acceleration":
             return np.inf
-        alpha, beta = structure.rayleigh
+        alpha, beta = self._rayleigh
         if structure.measure == "velocity" or self._reaches(True, structure.velocities):
             mixed = self._reaches(True, structure.positions)
             return 1 / (2 * beta) if beta > 0 and alpha >= 0 and not mixed else np.inf
@@ -145,7 +146,7 @@ class _ShapeSearch:
             require_definite(self._K.plus(shift, self._M), factor)
             growing = GrowingShapes(self._M, self._K, shift, factor, loads)
             found = self._settled(growing, order, hsv_of, partial(response_error, pencil, loads))
-        except (Singular, Indefinite, _Unsuited, ConvergenceError):  # closing is collective, and all ranks have these
+        except (Indefinite, _Unsuited, ConvergenceError):  # closing is collective, and all ranks have these
             pencil.close()
             raise
         pencil.close()

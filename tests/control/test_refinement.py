@@ -33,8 +33,9 @@ def test_gradient_against_finite_differences(make):
     record_of(system).gaussians.width = 0.4 if system.coords.shape[1] == 1 else 6.0
     rng = np.random.default_rng(0)
     at, direction = ([rng.uniform(-3, 3, (k, system.coords.shape[1])) for k in (2, 3)] for _ in range(2))
-    with _methods.opened(Condensation(record_of(system)), settings) as ready:
-        reduction = Problem(ready, Request(Pair(1, 1), lqg=lrbal.LQG()), settings, Checkpoint(None, WORLD)).reduce(0)
+    model, request = record_of(system), Request(Pair(1, 1), lqg=lrbal.LQG())
+    with _methods.opened(Condensation(model, request.weight_matrices(model)), settings) as ready:
+        reduction = Problem(ready, request, settings, Checkpoint(None, WORLD)).reduce(0)
 
     def cost(step):
         moved = Pair(*(x + step * d for x, d in zip(at, direction)))

@@ -124,6 +124,8 @@ def test_a_driven_row_and_a_fast_mode_that_matters_stay():
     A, E = with_rows_replaced(model, model.wall, columns=False, mass=1, diagonal=-1)
     B = model.B + np.outer(np.arange(len(model.wall)) == 5, [1, 0])
     assert model.wall[5]
-    same_hsv(lrbal.balance(lrbal.System(A, B, model.C, E=E), 3).hsv, dense_hsv(dense(A), B, model.C, dense(E)), 3)
+    with pytest.warns(lrbal.AccuracyWarning, match="state 5 is moved by inputs"):
+        found = lrbal.balance(lrbal.System(A, B, model.C, E=E), 3)
+    same_hsv(found.hsv, dense_hsv(dense(A), B, model.C, dense(E)), 3)
     A = np.array([[-2, 1, 0], [1, -2, 1], [0, 1, -1e12]])
     assert lrbal.balance(lrbal.System(A, [1, 0, 1e7], [1, 0, 1e7]), 2).hsv[0] == pytest.approx(50, rel=1e-4)

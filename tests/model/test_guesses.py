@@ -7,7 +7,10 @@ import pytest
 import scipy.io
 import scipy.linalg as la
 import scipy.sparse as sp
+import skfem
 from finite_elements import heat, with_penalty, with_rows_replaced
+from skfem.helpers import dot
+from skfem.models.elasticity import linear_elasticity
 from support import dense, dense_hsv, on_root, run, run_json, same_hsv
 
 import lrbal
@@ -279,6 +282,76 @@ def test_a_clamp_as_rows_of_the_identity(mass):
     right = lrbal.balance(lrbal.System.second_order(M, K, damping_ratio=0.02), 2)
     M, K = sp.block_diag([mass * np.eye(2), M]), sp.block_diag([np.eye(2), K])
     same_hsv(lrbal.balance(lrbal.System.second_order(M, K, damping_ratio=0.02), 2).hsv, right.hsv, 2)
+
+
+def strip(length):
+    """M and K of a steel plate in plane strain, the freedoms of its clamped edge, and a force at its tip."""
+    grid = skfem.MeshQuad.init_tensor(np.linspace(0, 1, length + 1), np.linspace(0, 0.1, 5))
+    basis = skfem.Basis(grid, skfem.ElementVector(skfem.ElementQuad1()))
+    M = skfem.BilinearForm(lambda u, v, _: 78.5 * dot(u, v)).assemble(basis)
+    K = linear_elasticity(1.2e9, 0.8e9).assemble(basis)
+    return M, K, basis.get_dofs(lambda x: x[0] == 0).all(), np.eye(basis.N)[-1]
+
+
+@pytest.mark.parametrize("in_D", ["replaced", "as assembled"])
+@pytest.mark.parametrize(("alpha", "beta"), [(0.1, 1e-6), (2, 1e-5)])
+def test_the_rows_of_a_clamp_do_not_change_the_damping(alpha, beta, in_D):
+    """The first mode's HSV is a quarter of its static gain over its damping ratio."""
+    M, K, clamp, tip = strip(30)
+    inner = np.setdiff1d(np.arange(len(tip)), clamp)
+    squares, shapes = la.eigh(*(dense(X)[np.ix_(inner, inner)] for X in (K, M)), subset_by_index=[0, 0])
+    ratio = (alpha + beta * squares[0]) / (2 * np.sqrt(squares[0]))
+    D = skfem.enforce(alpha * M + beta * K, D=clamp) if in_D == "replaced" else alpha * M + beta * K
+    system = lrbal.System.second_order(skfem.enforce(M, D=clamp), skfem.enforce(K, D=clamp), D, B=tip, C=tip)
+    assert lrbal.balance(system, 2).hsv[:2].mean() == pytest.approx(shapes[-1, 0] ** 2 / squares[0] / 4 / ratio, 1e-3)
+
+
+def test_a_damper_stays_beside_a_clamp_that_D_lacks():
+    M, K, D = la.block_diag(np.eye(9) + rod(9) / 6, 0), la.block_diag(-5 * rod(9), 2.0), la.block_diag(-rod(9) / 9, 0)
+    D[np.ix_([4, 9], [4, 9])] += 1.5 * np.array([[1, -1], [-1, 1]])
+    B, C = np.eye(10)[:, [6]], np.eye(10)[[3]]
+    right = C[:, 1:] @ la.solve((K + 1.3j * D - 1.3**2 * M)[1:, 1:], B[1:])
+    M[0], K[0] = 0, np.eye(10)[0]
+    found = lrbal.balance(lrbal.System.second_order(M, K, D, B=B, C=C), tol=1e-9)
+    assert found.reduced().response(1.3) == pytest.approx(right, rel=1e-6)
+
+
+def test_a_clamp_that_is_only_half_written_gets_a_warning():
+    M, K, clamp, tip = strip(6)
+    with pytest.warns(lrbal.AccuracyWarning, match="whole rows"):
+        lrbal.balance(lrbal.System.second_order(M, skfem.enforce(K, D=clamp), B=tip, C=tip, rayleigh=(1, 1e-5)), 2)
+    free, D = sp.diags_array(1.0 - np.isin(np.arange(len(tip)), clamp)), 1e-5 * K + sp.diags_array(30 * tip)
+    with pytest.warns(lrbal.AccuracyWarning, match="since D has links there"):
+        replaced = (skfem.enforce(sp.csr_matrix(X @ free), D=clamp) for X in (M, K))
+        lrbal.balance(lrbal.System.second_order(*replaced, D, B=tip, C=tip), 2)
+    K, M = skfem.enforce(K, M, D=clamp)
+    with pytest.warns(lrbal.AccuracyWarning, match="also act inside the mesh"):
+        lrbal.balance(lrbal.System.second_order(M, K, B=np.ones(len(tip)), C=tip, rayleigh=(1, 1e-5)), 2)
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_an_input_that_moves_a_support_gets_a_warning(named):
+    K = -rod(8) + np.diag(np.eye(8)[0] * 1e12 * (not named))
+    B = np.eye(8)[:, [0, 4]] if named else 1e12 * np.eye(8)[0]
+    system = lrbal.System.second_order(np.eye(8), K, B=B, rayleigh=(0.1, 0), boundary=[0] if named else None)
+    with pytest.warns(lrbal.AccuracyWarning, match="acts on a support"):
+        lrbal.balance(system, 2)
+
+
+@pytest.mark.parametrize("as_matrix", [False, True])
+def test_velocities_beside_rotations_without_mass(as_matrix):
+    K, M, tip = dense(beam(16)[1]), np.diag(1.0 - np.arange(32) % 2), np.eye(32)[[30]]
+    damping = {"D": 0.5 * M} if as_matrix else {"rayleigh": (0.5, 0)}
+    found = lrbal.balance(lrbal.System.second_order(M, K, B=tip.T, C=tip, measure="velocity", **damping), tol=1e-8)
+    assert found.reduced().response(2.0) == pytest.approx(2j * tip @ la.solve(K + (1j - 4) * M, tip.T), rel=1e-5)
+
+
+def test_a_penalty_that_follows_a_lag_is_refused_with_the_remedy():
+    model = heat()
+    A, E = (la.block_diag(dense(X), sign) for X, sign in zip(with_penalty(model, model.wall, 1e30), (-1, 1)))
+    A[np.flatnonzero(model.wall)[:9], -1] = 1e30
+    with pytest.raises(lrbal.ConvergenceError, match="zeros in E|cannot resolve|factored accurately"):
+        lrbal.balance(lrbal.System(A, np.eye(145)[-1], np.ones(145), E=E), 2, method="dense")
 
 
 @pytest.mark.parametrize(("elements", "tolerance"), [(500, 1e-4), (5000, 0.1)])
