@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lrbal._backends.operators import by_parts
-from lrbal._base import Array
+from lrbal._base import Array, ConvergenceError
 
 Solve = Callable[[Array, bool], Array]
 
@@ -21,8 +21,14 @@ ROUGH = 0.15  # a residual for a method that corrects the errors of its solves i
 _STRONG = 0.02  # a diagonal entry's share of its row, twice the threshold at which SuperLU leaves the diagonal
 
 
-class Singular(Exception):
-    """The matrix cannot be inverted. The caller knows what that means for the system."""
+class Singular(ConvergenceError):
+    """The matrix cannot be inverted. A caller that knows what that means for the system says so instead."""
+
+    def __str__(self) -> str:
+        return (
+            "a shifted matrix is singular to working precision. Look for a part that is cut off, or for rows that are "
+            "far larger than the others; if those hold a Dirichlet condition, name their states in `boundary`."
+        )
 
 
 @dataclass(frozen=True)

@@ -45,17 +45,23 @@ def at_once(system: Opened, band: Band | None) -> Feedthrough | None:
 
 
 def _to_every_state(system: Opened) -> Feedthrough | None:
-    """Without C the outputs are the states, some of which take a wall's value at once."""
+    """Without C the outputs are the states, some of which follow the inputs at once, as a wall's value does."""
     condensation, B = system.condensation, system.condensation.readers.adjoint
     states = condensation.original.states
-    if B is None or not states.comm.any(condensation.set_by_inputs.any()):
+    if B is None or not system.dynamics.algebraic.index:
+        return None
+
+    def following(R: Array) -> Array:
+        return condensation.only_where_usual(condensation.lift(system.instant(R, False)[0], False), False)
+
+    if not states.comm.any(following(B(B.columns.random(1, seed=66)))[~condensation.multipliers].any()):
         return None
     if states.size * B.columns.size > _LARGEST_D:
         assume("The reduced model lacks the part of the state that follows the inputs at once. Give C to have it.")
         return None
     if states.comm.any(condensation.multipliers.any()):
         assume("The reduced model's pressures lack the part that follows the inputs' rates. Give C to leave them out.")
-    return Feedthrough(states.gather(condensation.lift(system.instant(B.dense(), False)[0], False)))
+    return Feedthrough(states.gather(following(B.dense())))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from lrbal._backends.operators import Operator, Sparse
+from lrbal._backends.operators import Operator, Sparse, scaled
 from lrbal._base import Array, InputError
 from lrbal._model.links import Links, quotient
 from lrbal._model.record import Model
@@ -115,12 +115,12 @@ class Pressures:
         return np.where(abs(image) > _CANCELLED * terms + _NOISE * largest * others, image, 0)
 
     def _require_no_net_flux(self) -> None:
-        """Through the walls whose velocities the inputs set."""
-        A, B = self._model.A, self._model.B
-        if B is None or not self._count(self._walls):
+        """Through the walls whose velocities the inputs set, at once or through a lag."""
+        A, B, walls = self._model.A, self._model.B, 1.0 * self._walls[:, None]
+        if not self._count(self._walls):
             return
         fluxes = quotient(self._images.adjoint * self._walls, A.matrix.diagonal(A.rows.start).conj())[:, None]
-        if not self._cancels(B, fluxes):
+        if not all(self._cancels(driver, fluxes) for driver in (B, scaled(A, walls, 1 - walls)) if driver):
             raise InputError(
                 "the flow is enclosed, but an input blows more into it than it sucks out. Give each input a net flux "
                 "of zero through the walls, or open an outflow."

@@ -6,6 +6,8 @@ from lrbal._backends.operators import Operator, Sparse
 from lrbal._base import Array
 from lrbal._pair import Pair
 
+_LONGEST_LAG = 8  # states in a row
+
 
 def algebraic_masks(E: Sparse) -> Pair[Array]:
     """The zero rows of E, and its zero columns, as columns."""
@@ -13,17 +15,38 @@ def algebraic_masks(E: Sparse) -> Pair[Array]:
 
 
 def prescribed(A: Operator, E: Operator) -> Pair[Array]:
-    """The algebraic equations with a single state, as 0 = −x + u at a wall, and those states. Both are columns."""
+    """The algebraic equations that set one state, as 0 = −x + u at a wall, and those states. Both are columns.
+
+    In place of the input u there may be the states of a lag.
+    """
     nowhere = np.zeros((A.rows.local, 1), bool)
     if not isinstance(A, Sparse) or not isinstance(E, Sparse) or E.comm.all(E.row_sums().all()):
         return Pair(nowhere, nowhere)
     pattern = pattern_of(A)
-    equations = ((E.row_sums() == 0) & (pattern.row_sums() == 1))[:, None]
-    return Pair(equations, pattern(1.0 * equations, True) > 0)
+    others = 1.0 - _lags(pattern, E)
+    equations = (E.row_sums()[:, None] == 0) & (pattern(others) == 1)
+    return Pair(equations, pattern(1.0 * equations, True) * others > 0)
+
+
+def _lags(pattern: Sparse, E: Sparse) -> Array:
+    """The few states that algebraic ones follow, if they depend on nothing but each other and the inputs."""
+    count, (without_rates, zero_columns) = pattern.comm.count, algebraic_masks(E)
+    algebraic = without_rates | zero_columns
+    has_diagonal = pattern.matrix.diagonal(pattern.rows.start)[:, None] != 0
+    followers = without_rates & has_diagonal & (pattern(1.0 * algebraic) == 1)
+    lags = (pattern(1.0 * followers, True) > 0) & ~followers
+    for _ in range(_LONGEST_LAG):
+        if not 0 < 2 * count(lags) < count(~algebraic) or count(lags & algebraic):
+            break
+        further = (pattern(1.0 * lags, True) + E.magnitudes()(1.0 * lags, True) > 0) & ~lags
+        if not count(further):
+            return lags
+        lags = lags | further
+    return np.zeros_like(algebraic)
 
 
 def without_prescribed(A: Operator, E: Operator) -> Operator:
-    """E with zeros in the columns of the prescribed states. It has the same finite modes."""
+    """E with zeros in the columns of the prescribed states. It has the same finite eigenvalues."""
     states = prescribed(A, E).adjoint
     if not isinstance(E, Sparse) or not E.comm.any(states.any()):
         return E

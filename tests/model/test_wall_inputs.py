@@ -108,6 +108,22 @@ def test_a_load_that_overlaps_a_named_wall_does_not_heat_it():
 
 
 @pytest.mark.plain
+def test_a_load_that_was_left_in_the_walls_rows_gets_a_warning():
+    model = heat(4.0)
+    A, E = algebraic(model)
+    with pytest.warns(lrbal.AccuracyWarning, match="also act inside the mesh"):
+        lrbal.balance(lrbal.System(A, model.M @ np.ones((144, 1)), model.C, E=E), 2)
+
+
+@pytest.mark.plain
+def test_algebraic_states_that_are_no_boundary_follow_the_inputs_at_once_too():
+    model = heated()
+    A, E = algebraic(model)
+    found = lrbal.balance(lrbal.System(A, model.B, E=E, boundary=False), tol=1e-6)
+    close(found.reduced().response(OMEGA), responses(A, model.B, np.eye(144), E), 1e-4)
+
+
+@pytest.mark.plain
 def test_observed_everywhere_the_reduced_model_has_the_walls_values():
     model = heated()
     A, E = algebraic(model)
@@ -127,6 +143,31 @@ def test_an_enclosed_flow_takes_inputs_without_a_net_flux(element):
     assert any("enclosed" in sentence for sentence in found.assumptions)
     with pytest.raises(lrbal.InputError, match="net flux"):
         lrbal.balance(lrbal.System(A, abs(model.B), model.C, E=E), 2)
+
+
+def with_valves(A, E, B, C):
+    """Each input passes through two lags in a row before it sets the wall's values."""
+    valves, inputs = np.kron([[-5, 5], [0, -8]], np.eye(B.shape[1])), np.kron([[0], [8]], np.eye(B.shape[1]))
+    A = sp.block_array([[A, np.c_[B, 0 * B]], [None, sp.csr_array(valves)]], format="csr")
+    return A, np.r_[0 * B, inputs], np.c_[C, np.zeros((len(C), len(valves)))], sp.block_diag([E, np.eye(len(valves))])
+
+
+@pytest.mark.plain
+@pytest.mark.parametrize("method", ["dense", "adi"])
+@pytest.mark.parametrize("zeroed", [False, True])
+@pytest.mark.parametrize(("element", "enclosed"), [("Taylor-Hood", False), ("PSPG", True)])
+def test_blowing_through_valves_gives_pressure_taps_a_reduced_model(element, enclosed, zeroed, method):
+    model = channel(element, enclosed)
+    pinned = replace(model, wall=model.wall | enclosed & (np.cumsum(model.pressure) == 9) & model.pressure)
+    differences = np.diff(taps(model), axis=0)
+    A, B, C, E = with_valves(*algebraic(model, zeroed), model.B, differences)
+    found = lrbal.balance(lrbal.System(A, B, C, E=E), tol=1e-6, method=method)
+    right = responses(*with_valves(*algebraic(pinned, zeroed), model.B, differences))
+    close(found.reduced().response(OMEGA), right, 1e-4)
+    if enclosed:
+        A, B, C, E = with_valves(*algebraic(model, zeroed), abs(model.B), differences)
+        with pytest.raises(lrbal.InputError, match="net flux"):
+            lrbal.balance(lrbal.System(A, B, C, E=E), 2)
 
 
 def taps(model):

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg as la
 
-from lrbal._base import Array
+from lrbal._base import Array, ConvergenceError
 from lrbal._parallel import tall
 from lrbal._parallel.comm import Comm
 
@@ -31,6 +31,11 @@ def hammarling_with_inputs(T: Array, B: Array) -> tuple[Array, Array]:
         if (size := la.norm(B[j])) <= floor:
             B[j] = 0
             continue
+        if not values[j].real < 0:
+            raise ConvergenceError(
+                "the decay rates of this system span so many decades that rounding has lost a slow one. If penalties "
+                "hold its walls, replace those rows by the Dirichlet conditions, with zeros in E."
+            )
         U[j, j] = size / np.sqrt(-2 * values[j].real)
         B[j] /= U[j, j]
         if j:
