@@ -14,6 +14,7 @@ from lrbal._base import Array, InputError
 from lrbal._model.boundaries import ORDINARY, PENALTY, Boundary, counted
 from lrbal._model.links import Links, root_of_diagonal, row_sizes
 from lrbal._model.record import Model
+from lrbal._model.zeros import prescribed
 from lrbal._parallel import tall
 
 
@@ -23,6 +24,8 @@ def given_boundary(model: Model, named: Array, W: Operator | None) -> tuple[Mode
     B's entries in such a row are then loads that the wall takes up, unless their input acts nowhere else. The returned
     model has the row 0 = −x + B u for those.
     """
+    if isinstance(model.A, Sparse):  # a wall that follows a lag has its condition already, and is not at zero
+        named = named & ~(prescribed(model.A, model.E).direct[:, 0] & (Links(model.A).in_row > 0))
     loaded = named & (row_sizes(model.B, model) > 0)
     if model.B is None or not model.comm.any(loaded.any()):
         return model, Boundary.only(named)

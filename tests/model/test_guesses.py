@@ -346,7 +346,13 @@ def test_velocities_beside_rotations_without_mass(as_matrix):
     assert found.reduced().response(2.0) == pytest.approx(2j * tip @ la.solve(K + (1j - 4) * M, tip.T), rel=1e-5)
 
 
-def test_a_penalty_that_follows_a_lag_is_refused_with_the_remedy():
+def test_a_moment_turns_a_rotation_without_mass_at_once():
+    K, M, moment = dense(beam(8)[1]), np.diag(1.0 - np.arange(16) % 2), np.eye(16)[:, [15]]
+    found = lrbal.balance(lrbal.System.second_order(M, K, B=moment, rayleigh=(0.5, 0)), tol=1e-9)
+    assert found.reduced().response(2.0)[:16] == pytest.approx(la.solve(K + (1j - 4) * M, moment), rel=1e-5)
+
+
+def test_a_penalty_that_follows_a_lag_is_refused():
     model = heat()
     A, E = (la.block_diag(dense(X), sign) for X, sign in zip(with_penalty(model, model.wall, 1e30), (-1, 1)))
     A[np.flatnonzero(model.wall)[:9], -1] = 1e30

@@ -161,7 +161,8 @@ def test_blowing_through_valves_gives_pressure_taps_a_reduced_model(element, enc
     pinned = replace(model, wall=model.wall | enclosed & (np.cumsum(model.pressure) == 9) & model.pressure)
     differences = np.diff(taps(model), axis=0)
     A, B, C, E = with_valves(*algebraic(model, zeroed), model.B, differences)
-    found = lrbal.balance(lrbal.System(A, B, C, E=E), tol=1e-6, method=method)
+    named = np.flatnonzero(model.wall) if method == "dense" else None
+    found = lrbal.balance(lrbal.System(A, B, C, E=E, boundary=named), tol=1e-6, method=method)
     right = responses(*with_valves(*algebraic(pinned, zeroed), model.B, differences))
     close(found.reduced().response(OMEGA), right, 1e-4)
     if enclosed:
