@@ -13,7 +13,7 @@ from lrbal._io.variables import UNNAMED, Catalog, Variable, damaged, reading, re
 _TITLE = r"\s*#\s*(HashMatrix|Sparse Matrix \(Morse\))"
 # The title, any comments, and the line with the sizes.
 _HEADER = re.compile(_TITLE + r"(.*)\n(?:[ \t]*(?:#.*)?\n)*(.*)(?:\n|$)")
-_LENGTH = re.compile(r"(\d+)\t\n\t")  # of a vector, whose values follow five to a line
+_LENGTH = re.compile(r"\d+\t[ \t]*\n\t")  # of a vector, whose values follow five to a line
 _MEDIT_VERTICES = re.compile(r"^ *Vertices\s+(\d+)", re.M)  # in a .mesh file
 _HEADER_BYTES = 4096
 

@@ -46,7 +46,7 @@ def test_a_mesh_of_gmsh_is_no_table(tmp_path):
     ("content", "expected"),
     [
         ("6\t\n\t  0\t0.25\t  1\t1e-05\t  2\n\t  3\t", [0, 0.25, 1, 1e-5, 2, 3]),
-        ("1\t\n\t  7\t", [7]),
+        ("1\t  \n\t  7\t", [7]),
         ("2\t\n\t(1,2)\t(0,-3)\t\n", [1 + 2j, -3j]),
     ],
 )
