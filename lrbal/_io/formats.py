@@ -42,7 +42,7 @@ def kind_of(path: Path) -> str:
             return "freefem"
         if freefem.is_vector(banner):
             return "freefem vector"
-        if freefem.is_mesh(path):
+        if freefem.is_mesh(path, banner):
             return "freefem mesh"
         if path.suffix.lower() == ".mat" and b"\0" in head:  # MATLAB's v4 has no mark
             return "mat"

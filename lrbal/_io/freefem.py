@@ -68,11 +68,11 @@ def vector(path: Path) -> Catalog:
     return {UNNAMED: Variable(values.shape, lambda: values)}
 
 
-def is_mesh(path: Path) -> bool:
+def is_mesh(path: Path, head: bytes) -> bool:
     """What `savemesh` writes. A .msh file starts with three counts, where one of Gmsh's starts otherwise."""
-    head = text.decode(text.read_bytes(path, _HEADER_BYTES))
-    is_own = path.suffix.lower() == ".msh" and re.match(r"\s*\d+ +\d+ +\d+ *\n", head)
-    return bool(is_own) or head.lstrip().startswith("MeshVersionFormatted")
+    start = text.decode(head)
+    is_own = path.suffix.lower() == ".msh" and re.match(r"\s*\d+ +\d+ +\d+ *\n", start)
+    return bool(is_own) or start.lstrip().startswith("MeshVersionFormatted")
 
 
 def vertices(path: Path) -> Catalog:

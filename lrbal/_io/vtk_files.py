@@ -18,10 +18,12 @@ from lrbal._model.mesh import Grid, pyvista
 _COUNT = re.compile(rb"^(?:POINTS|POINT_DATA|CELL_DATA|CELLS \d+|POLYGONS \d+|element \w+) +(\d+)", re.M)
 _HEAD_BYTES = 2**16
 # The sections of a legacy file that must follow another. VTK says nothing if the file ends between them.
-_FOLLOWING = (
-    (b"\nCELLS ", b"\nCELL_TYPES "),
-    (b"DATASET RECTILINEAR_GRID", b"Z_COORDINATES "),
-)
+_FOLLOWING = {
+    b"UNSTRUCTURED_GRID": (b"\nCELLS ", b"\nCELL_TYPES "),
+    b"EXPLICIT_STRUCTURED_GRID": (b"\nCELLS ", b"\nCELL_TYPES "),
+    b"RECTILINEAR_GRID": (b"DATASET RECTILINEAR_GRID", b"Z_COORDINATES "),
+}
+_AS_TEXT = re.compile(rb".*\n.*\n\s*ascii", re.I)  # after a legacy file's version and title
 
 
 @contextmanager
@@ -54,27 +56,29 @@ def require_sound(path: Path) -> None:
     elif (count := max(map(int, _COUNT.findall(head)), default=0)) > path.stat().st_size:
         raise damaged(path, f"it is far too short for {count} points or cells")
     else:
-        _require_sections(path)
+        _require_sections(path, head)
 
 
-def _require_sections(path: Path) -> None:
-    with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        for earlier, later in _FOLLOWING:
+def _require_sections(path: Path, head: bytes) -> None:
+    for earlier, later in (sections for kind, sections in _FOLLOWING.items() if kind in head.upper()):
+        with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
             if (start := content.find(earlier)) >= 0 and content.find(later, start) < 0:
                 raise damaged(path, f"it has no {later.decode().strip()}")
 
 
-def _end_last_line(reader: Any, path: Path) -> None:
-    """If a legacy file in text ends with a number, VTK takes whatever is in memory for those that are missing."""
-    with open(path, "rb") as file:
-        is_text = b"ASCII" in [file.readline(_HEAD_BYTES) for _ in range(3)][-1].upper()
+def ends_within_a_line(path: Path) -> bool:
+    """Of a legacy file in text. VTK then takes whatever is in memory for the numbers that are missing."""
+    with reading(path), open(path, "rb") as file:
+        is_text = bool(_AS_TEXT.match(file.read(_HEAD_BYTES)))
         file.seek(-1, os.SEEK_END)
-        is_open = not file.read().isspace()
-    if is_text and is_open:
-        content = path.read_text("latin-1")
-        endings.check_ending(path, content, of_integers=True)
-        reader.ReadFromInputStringOn()
-        reader.SetInputString(content + "\n")
+        return is_text and not file.read().isspace()
+
+
+def _end_last_line(reader: Any, path: Path) -> None:
+    content = path.read_text("latin-1")
+    endings.check_ending(path, content, of_integers=True)
+    reader.ReadFromInputStringOn()
+    reader.SetInputString(content + "\n")
 
 
 def read_grid(path: Path, only: str | None = None) -> Grid:
@@ -98,7 +102,7 @@ def read_blocks(path: Path, only: str | None = None) -> Grid:
         getattr(reader, "DuplicatePointsForFaceTextureOff", lambda: None)()  # of a PLY file
         for kind in ("Scalars", "Vectors", "Tensors", "Fields"):  # of a legacy file
             getattr(reader, f"ReadAll{kind}On", lambda: None)()
-        if hasattr(reader, "GetHeader"):
+        if hasattr(reader, "GetHeader") and ends_within_a_line(path):
             _end_last_line(reader, path)
         reader.Update()
         return library.wrap(reader.GetOutputDataObject(0))

@@ -12,7 +12,7 @@ import numpy as np
 from lrbal._assumptions import assume
 from lrbal._backends.operators import Operator, Sparse
 from lrbal._base import EPS, Array
-from lrbal._model.links import Graph, quotient
+from lrbal._model.links import Graph, inputs_acting, quotient
 from lrbal._model.lone_rows import LoneRows, Odds
 from lrbal._model.record import Model
 from lrbal._pair import Pair
@@ -138,7 +138,7 @@ class _Dominant:
         feeding = was_a_node & (graph.A.summed(self.mesh, True) > 0)
         if B is None or not graph.comm.count(feeding) or not graph.is_mesh(self.mesh):
             return np.zeros_like(driven)
-        inside = B(graph.model.states.random(1, seed=64) * self.mesh[:, None], True) != 0
+        inside = inputs_acting(B, self.mesh)
         return feeding & (B(B.columns.random(1, seed=64) * inside)[:, 0] != 0)
 
     def _relative(self, sizes: Array) -> Array:

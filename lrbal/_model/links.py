@@ -149,6 +149,11 @@ def row_sizes(M: Operator | None, model: Model) -> Array:
     return np.sqrt(tall.row_squares(M(M.columns.random(2, seed=42))))
 
 
+def inputs_acting(B: Operator, rows: Array) -> Array:
+    """As a column: which of this rank's inputs have entries in these rows of B."""
+    return B(B.rows.random(1, seed=64) * rows[:, None], True) != 0
+
+
 def root_of_diagonal(M: Operator) -> Array:
     """Of a positive semidefinite matrix; roughly, if it has no entries."""
     if isinstance(M, Sparse):

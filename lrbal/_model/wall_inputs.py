@@ -12,10 +12,9 @@ from lrbal._assumptions import assume
 from lrbal._backends.operators import Diagonal, Operator, Sparse, add, scaled
 from lrbal._base import Array, InputError
 from lrbal._model.boundaries import ORDINARY, PENALTY, Boundary, counted
-from lrbal._model.links import Links, root_of_diagonal, row_sizes
+from lrbal._model.links import Links, inputs_acting, root_of_diagonal, row_sizes
 from lrbal._model.record import Model
 from lrbal._model.zeros import prescribed
-from lrbal._parallel import tall
 
 
 def given_boundary(model: Model, named: Array, W: Operator | None) -> tuple[Model, Boundary]:
@@ -24,14 +23,14 @@ def given_boundary(model: Model, named: Array, W: Operator | None) -> tuple[Mode
     B's entries in such a row are then loads that the wall takes up, unless their input acts nowhere else. The returned
     model has the row 0 = −x + B u for those.
     """
-    if isinstance(model.A, Sparse):  # a wall that follows a lag has its condition already, and is not at zero
-        named = named & ~(prescribed(model.A, model.E).direct[:, 0] & (Links(model.A).in_row > 0))
+    written = named & prescribed(model.A, model.E).direct[:, 0]
+    if isinstance(model.A, Sparse) and model.comm.any(written.any()):
+        named = named & ~(written & (Links(model.A).in_row > 0))  # those follow a lag, and are not at zero
     loaded = named & (row_sizes(model.B, model) > 0)
     if model.B is None or not model.comm.any(loaded.any()):
         return model, Boundary.only(named)
     A, B = model.A, model.B
-    elsewhere = model.states.random(2, seed=64) * ~named[:, None]
-    only_there = 1.0 * (tall.row_squares(B(elsewhere, True)) == 0)[:, None]
+    only_there = 1.0 - inputs_acting(B, ~named)
     if not isinstance(A, Sparse) or not isinstance(model.E, Sparse):
         if model.comm.any(only_there.any()):
             raise InputError("an input that sets a boundary value needs the entries of A and E; give sparse matrices.")

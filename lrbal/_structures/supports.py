@@ -12,7 +12,7 @@ from lrbal._base import Array
 from lrbal._model.boundaries import FREEDOM, Boundary, counted, guessed_boundary
 from lrbal._model.condensation import Condensation, Subset
 from lrbal._model.geometry import Geometry
-from lrbal._model.links import NO_WEIGHTS, Links, quotient, root_of_diagonal, row_sizes
+from lrbal._model.links import NO_WEIGHTS, Links, inputs_acting, quotient, root_of_diagonal, row_sizes
 from lrbal._model.record import Model
 from lrbal._pair import SIDES, Pair
 from lrbal._structures.modal import OnShapes
@@ -90,14 +90,13 @@ class Supports:
 
     def _warn_of_moved_supports(self, found: Boundary) -> None:
         """The modes leave a support out, or hold it with a spring so stiff that rounding hides its motion."""
-        B, comm = self.model.B, self.model.comm
-        if B is None:
+        B, comm, structure = self.model.B, self.model.comm, self.model.structure
+        if B is None or not comm.any((found.held | found.driven).any()):
             return
-        noise = self.model.structure.in_both(self._whole.states.random(1, seed=64))
-        free = self.model.structure.in_both(1.0 - found.held[:, None])
-        acts, acts_elsewhere = (B(X, True) != 0 for X in (noise, noise * free))
-        on_a_penalty = found.driven & (Links(self.model.structure.K).in_row > 0)
-        if comm.any((acts & ~acts_elsewhere).any() or on_a_penalty.any()):
+        held = structure.in_both(1.0 * found.held[:, None])[:, 0] > 0
+        only_on_supports = inputs_acting(B, held) & ~inputs_acting(B, ~held)
+        on_a_penalty = comm.any(found.driven.any()) and (found.driven & (Links(structure.K).in_row > 0)).any()
+        if comm.any(only_on_supports.any() or on_a_penalty):
             assume(
                 "An input acts on a support, whose motion a structure's results do not hold. For a moving base, take "
                 "the motion relative to it: the input is its acceleration, and B is −M times its rigid displacement.",

@@ -13,7 +13,7 @@ from lrbal._base import Array, InputError, warn
 from lrbal._io.series.run import Run, assume_field, no_such_field
 from lrbal._io.series.steps import step_numbers, times_in_names
 from lrbal._io.variables import damaged, reading
-from lrbal._io.vtk_files import one_grid, read_grid, require_sound, through_vtk
+from lrbal._io.vtk_files import ends_within_a_line, one_grid, read_grid, require_sound, through_vtk
 from lrbal._io.xml_limits import require_sound_xml
 from lrbal._model.mesh import Grid, Mesh, Site, Sites
 from lrbal._model.sites import Field
@@ -136,13 +136,9 @@ class VtkFiles(GridSeries):
 
 
 def _whole_grid(path: Path, only: str | None) -> Grid:
-    """VTK fills up a legacy file that ends among its numbers."""
-    if path.suffix.lower() == ".vtk":
-        with reading(path), open(path, "rb") as file:
-            is_text = b"\nASCII" in file.read(1024)
-            file.seek(-1, 2)
-            if is_text and not file.read().isspace():
-                raise damaged(path, "it ends within a line")
+    """A solver ends its last line, so a step that does not is cut."""
+    if path.suffix.lower() == ".vtk" and ends_within_a_line(path):
+        raise damaged(path, "it ends within a line")
     return read_grid(path, only)
 
 
