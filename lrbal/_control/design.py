@@ -35,6 +35,7 @@ class Settled:
     """A reduced plant that is large enough for the design, with the `rows` of all candidates on it."""
 
     reduction: Truncation
+    is_balanced: bool  # whether its modes come in their order from the disturbances to the cost
     rows: Pair[Array]
     shrunk: Pair[Array]  # as `with_all_candidates` gives it
     balanced: ReducedPlant  # the controller's, or with one kind of place the plant's
@@ -43,8 +44,10 @@ class Settled:
 def settled_design(problem: Problem, order: Order) -> Settled:
     """Collective."""
     smallest = min(_MODES_A_PLACE * (order.rank or 0), SIZES[-1])
+    extended = problem.reductions_with_candidates()
+    reduce = extended or problem.reduce
     for size in (size for size in SIZES if size >= smallest):
-        reduction, rows, shrunk = with_all_candidates(problem, problem.reduce(size))
+        reduction, rows, shrunk = with_all_candidates(problem, reduce(size))
         everyone, rank = _AllCandidates(problem, reduction.plant, rows), reduction.plant.size
         fine = everyone.basis(rank, order)
         is_all = reduction.exact or rank < size
@@ -57,8 +60,10 @@ def settled_design(problem: Problem, order: Order) -> Settled:
             f"the pivots and the HSVs have not settled with {SIZES[-1]} plant modes, so they are rough. H2 and the "
             "stability are checked all the same. More sensor noise V makes fine scales matter less."
         )
-    require_faithful(problem.system.condensation, reduction.modes, problem.forcings, reduction.plant.A)
-    return Settled(reduction, rows, shrunk, _lifted(problem, reduction, rows, fine))
+    # Beside the candidates' paths, a weak response from the disturbances to the cost would go unchecked.
+    own = problem.reduce(SIZES[0]) if extended else reduction
+    require_faithful(problem.system.condensation, own.modes, problem.forcings, own.plant.A)
+    return Settled(reduction, not (extended or problem.dense), rows, shrunk, _lifted(problem, reduction, rows, fine))
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ class Proposal:
 class Improvement:
     def __init__(self, problem: Problem, design: Settled, pivots: Pair[Choice], separate: bool) -> None:
         self._problem, self._pivots, self._separate = problem, pivots, separate
-        self._reduction, self._scans = design.reduction, Scans(design, not problem.dense, pivots, separate)
+        self._reduction, self._scans = design.reduction, Scans(design, pivots, separate)
 
     def quick(self) -> Proposal:
         return self._on_the_grid(self._scans.quick())

@@ -42,7 +42,7 @@ _QUICK, _THOROUGH = _Breadth(2, 100, 10), _Breadth(3, 400, 40)
 
 
 class Scans:
-    def __init__(self, design: Settled, is_balanced: bool, pivots: Pair[Choice], separate: bool) -> None:
+    def __init__(self, design: Settled, pivots: Pair[Choice], separate: bool) -> None:
         self._allowed, self._separate = pivots.map(lambda choice: choice.allowed), separate
         self._pivots: Picks = pivots.map(lambda choice: choice.picks)
         self._lists = {side: Shortlists(side) for side in SIDES if pivots[side].picks}
@@ -52,7 +52,7 @@ class Scans:
         prices = sum(2 * len(choice.picks) * choice.allowed.largest_cost() for choice in pivots)
         self._whole = LoopValue(design.reduction.plant, rows, self._comm, _BEYOND_ANY_LOG + prices)
         stable = min(_SCAN_MODES + _SCAN_MODES_A_PLACE * max(self._pivots.map(len)), _MOST_SCAN_MODES)
-        self._small = self._whole.on_leading_modes(is_balanced, stable)
+        self._small = self._whole.on_leading_modes(design.is_balanced, stable)
 
     def quick(self) -> Picks:
         start = max(self._pivots, self._on_unstable_modes(), key=partial(self._objective, self._small))

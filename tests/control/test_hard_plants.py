@@ -137,3 +137,23 @@ def test_no_cost_outweighs_stabilising_the_plant(cost):
     system, rules = lrbal.System(np.diag([1.0, -1, -2])), lrbal.Constraints(costs=[cost, 0, 0])
     found = lrbal.place(system, 1, rank=2, closed_loop=True, sensor_constraints=rules)
     assert found.sensors.tolist() == [0] and found.h2 == pytest.approx(np.sqrt(1 + np.sqrt(2) + 1 / 2 + 1 / 4))
+
+
+def bumps(n, count):
+    return np.exp(-(((np.arange(n)[:, None] - np.linspace(0.1 * n, 0.9 * n, count)) / 3) ** 2))
+
+
+@pytest.mark.parametrize("wide", [None, "W", "Q"])
+@pytest.mark.parametrize("candidates", ["io", "states"])
+def test_few_disturbances_leave_the_paths_of_the_candidates_in_the_design(candidates, wide):
+    n = 120
+    A, B, C = 30 * rod(n), bumps(n, 7), bumps(n, 9).T
+    weights = {"W": np.eye(n)[25], "Q": np.eye(n)[70] + np.eye(n)[85]} | ({wide: np.ones(n)} if wide else {})
+    lqg = lrbal.LQG(**weights)
+    found = lrbal.place(lrbal.System(A, B, C), 2, 2, closed_loop=lqg, candidates=candidates, method="adi")
+    A, B, C = (A.toarray(), B, C) if candidates == "io" else (A.toarray(), np.eye(n), np.eye(n))
+    F = B.T @ la.solve_continuous_are(A, B, np.diag(weights["Q"]), np.eye(B.shape[1]))
+    L = la.solve_continuous_are(A.T, C.T, np.diag(weights["W"]), np.eye(len(C))) @ C.T
+    K = A - B @ F - L @ C
+    product = la.solve_continuous_lyapunov(K, -L @ L.T) @ la.solve_continuous_lyapunov(K.T, -F.T @ F)
+    assert found.balancing.hsv[:2] == pytest.approx(np.sqrt(np.sort(abs(la.eigvals(product)))[:-3:-1]), rel=0.01)
