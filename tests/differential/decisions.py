@@ -180,7 +180,7 @@ def main(count, first=0):
             tally["wrong"] += any(not fault.startswith("refused") for fault in said)
             tally["refused"] += any(fault.startswith("refused") for fault in said)
             for search, (_, ratio), limit in zip(("default", "refine"), found, (DEFAULT, REFINED)):
-                tally[search] += ratio <= limit
+                tally[search] += bool(ratio <= limit)
                 said += [f"{search} is {ratio:.3g} times the best"] * (not ratio <= limit)
             if said:
                 print(f"{seed} ({name}): {'; '.join(said)}", flush=True)
