@@ -7,6 +7,7 @@ import numpy as np
 from lrbal._balancing.candidates import Catalogue, Readings
 from lrbal._balancing.reduced_plant import Origin, Port, ReducedPlant, Side
 from lrbal._base import Array, InputError, log, warn
+from lrbal._control.candidate_paths import with_candidates
 from lrbal._control.lqg import Design
 from lrbal._control.problem import SIZES, Problem, Truncation
 from lrbal._control.riccati import NoSolution, h
@@ -44,26 +45,30 @@ class Settled:
 def settled_design(problem: Problem, order: Order) -> Settled:
     """Collective."""
     smallest = min(_MODES_A_PLACE * (order.rank or 0), SIZES[-1])
-    extended = problem.reductions_with_candidates()
-    reduce = extended or problem.reduce
+    reductions, at_most = with_candidates(problem), replace(order, at_most_all=True)
     for size in (size for size in SIZES if size >= smallest):
-        reduction, rows, shrunk = with_all_candidates(problem, reduce(size))
+        reduction = reductions.of_size(size)
+        reduction = replace(reduction, exact=reduction.exact and reductions.has_all_paths)
+        reduction, rows, shrunk = with_all_candidates(problem, reduction)
         everyone, rank = _AllCandidates(problem, reduction.plant, rows), reduction.plant.size
         fine = everyone.basis(rank, order)
-        is_all = reduction.exact or rank < size
+        has_run_out = reduction.exact or rank < size
         coarser = max(3 * rank // 4, reduction.plant.unstable)
-        if is_all or _agree(problem, rows, fine, everyone.basis(coarser, order)):
+        is_whole = has_run_out and reductions.has_all_paths
+        has_settled = is_whole or _agree(problem, rows, fine, everyone.basis(coarser, at_most))
+        if has_settled or has_run_out:
             break
         log.info("the placement has not settled with %d plant modes", rank)
-    else:
+    if not has_settled:
         warn(
-            f"the pivots and the HSVs have not settled with {SIZES[-1]} plant modes, so they are rough. H2 and the "
+            f"the pivots and the HSVs have not settled with {rank} plant modes, so they are rough. H2 and the "
             "stability are checked all the same. More sensor noise V makes fine scales matter less."
         )
     # Beside the candidates' paths, a weak response from the disturbances to the cost would go unchecked.
-    own = problem.reduce(SIZES[0]) if extended else reduction
+    own = problem.reduce(SIZES[0]) if reductions.is_extended else reduction
     require_faithful(problem.system.condensation, own.modes, problem.forcings, own.plant.A)
-    return Settled(reduction, not (extended or problem.dense), rows, shrunk, _lifted(problem, reduction, rows, fine))
+    is_balanced = not (reductions.is_extended or problem.dense)
+    return Settled(reduction, is_balanced, rows, shrunk, _lifted(problem, reduction, rows, fine))
 
 
 @dataclass(frozen=True)
@@ -162,6 +167,8 @@ def _balanced(A: Array, ports: Pair[Array], dt: float | None, order: Order) -> R
 def _agree(problem: Problem, rows: Pair[Array], fine: _Pivoted, coarse: _Pivoted) -> bool:
     """Whether the coarse pivots do as well as the fine ones. Indices would differ between mirror images."""
     hsv, others, rank = fine.balanced.hsv, coarse.balanced.hsv, fine.balanced.rank
+    if coarse.balanced.rank < rank:
+        return False
     count = min(rank - len(fine.balanced.unstable), len(others))
     if not np.allclose(hsv[:count], others[:count], rtol=_HSV_TOLERANCE, atol=_HSV_FLOOR * hsv.max(initial=0)):
         return False

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -35,7 +35,6 @@ from lrbal._storage.checkpoint import Checkpoint
 SIZES = (48, 96, 192, 384)
 _DENSE_STATES = 200  # up to here Riccati equations of the whole plant cost less than reducing it
 _MODE_ACCURACY = 1e-2  # a design needs the span of the modes, and not each of them
-_MIXTURES = 12  # of many candidates, which stand for them all
 _BLOCK = 16  # modes that an operator is applied to at a time
 
 
@@ -144,31 +143,6 @@ class Problem:
 
         modes = subspace.including(each_side(driver))
         return lambda size: self._reduced(modes, size)
-
-    def reductions_with_candidates(self) -> Callable[[int], Truncation] | None:
-        """The same with all candidates, or mixtures of them. None where `reduce` has their paths already."""
-        lacking = each_side(self._lacks_candidates)
-        if not any(lacking):
-            return None
-        ports = self.candidates.map(lambda found: Forcing.from_root(found.reader))
-
-        def columns(adjoint: bool) -> Array:
-            port, dynamics = ports[adjoint], self.dynamics
-            if not lacking[adjoint]:
-                return np.empty((dynamics.layout.local, 0))
-            return port.columns(dynamics.layout) if port.narrow else port.noise(_MIXTURES, 71, dynamics.dtype)
-
-        reduce = self.reductions_including(each_side(columns))
-        has_all = all(port.narrow for port, lacks in zip(ports, lacking) if lacks)
-        return reduce if has_all else lambda size: replace(reduce(size), exact=False)
-
-    def _lacks_candidates(self, adjoint: bool) -> bool:
-        """Whether the cost may miss what the sensors see, or the disturbances what the actuators drive."""
-        is_filter = not self.placed.adjoint  # whose subspace weighs every state
-        if self.dense or is_filter or not self.placed[adjoint] or not self.forcings.opposite(adjoint).narrow:
-            return False
-        is_own_port = self.candidates[adjoint].reader is self.system.condensation.readers[adjoint]
-        return not is_own_port or self.system.condensation.lqg_weights.opposite(adjoint) is not None
 
     def _reduced(self, leading: Callable[[int], Modes], size: int) -> Truncation:
         dynamics, comm, unstable = self.dynamics, self.comm, self.dynamics.unstable

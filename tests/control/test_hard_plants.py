@@ -157,3 +157,11 @@ def test_few_disturbances_leave_the_paths_of_the_candidates_in_the_design(candid
     K = A - B @ F - L @ C
     product = la.solve_continuous_lyapunov(K, -L @ L.T) @ la.solve_continuous_lyapunov(K.T, -F.T @ F)
     assert found.balancing.hsv[:2] == pytest.approx(np.sqrt(np.sort(abs(la.eigvals(product)))[:-3:-1]), rel=0.01)
+
+
+def test_pivots_that_have_not_settled_when_the_modes_run_out_are_called_rough():
+    n = 120
+    A = sp.diags_array([1.0, -np.linspace(1.5, 3, n)], offsets=[-1, 0], shape=(n, n)).tocsr()
+    lqg = lrbal.LQG(W=np.eye(n)[-8], V=1e-4, R=1e-4)  # the second HSV is then over a tenth too high
+    with pytest.warns(lrbal.AccuracyWarning, match="HSVs have not settled"):
+        lrbal.place(lrbal.System(A), 2, 2, closed_loop=lqg, method="adi")
