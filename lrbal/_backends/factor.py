@@ -85,6 +85,7 @@ class Solver(ABC):
     name: str
     remedy: str  # where it is slow
     cost: float  # of a factorisation, in solves with one column
+    operations_a_second: float  # nominal, in a factorisation
 
     @abstractmethod
     def factor(self, matrix: sp.csr_array, hermitian: bool) -> Factor: ...

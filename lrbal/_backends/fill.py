@@ -21,6 +21,7 @@ _MOST_STARTS = 8  # one for each part that is not connected to the others
 _DENSE_ROW = 30  # times the mean: such rows, as of a constraint on a mean, are eliminated last and join no front
 # In two dimensions the square of a separator is about the number of states.
 _SOLID, _WORTH_DISSECTING = 3, 1e10
+_LARGE_FRONTS = 100  # entries of the factors in a row, from which dense blocks beat an order by least degree
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,10 @@ class Fill:
     def is_heavy(self) -> bool:
         """Whether the mesh is a large solid, on which orderings by least degree do badly."""
         return self.separator**2 > _SOLID * self.states and self.operations > _WORTH_DISSECTING
+
+    def repays_dissection(self, is_strong: bool) -> bool:
+        """Without a strong diagonal, an order by least degree must allow for any pivots, which doubles the fill."""
+        return self.states >= _FEWEST_STATES and (not is_strong or self.entries > _LARGE_FRONTS * self.states)
 
     def nbytes(self, dtype: np.dtype) -> float:
         return self.entries * (dtype.itemsize + 4)

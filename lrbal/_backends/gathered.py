@@ -3,7 +3,6 @@
 import numpy as np
 import scipy.sparse as sp
 
-from lrbal._backends import scipy_backend
 from lrbal._backends.factor import Factor, Solver
 from lrbal._base import Array
 from lrbal._parallel.layout import Layout
@@ -14,9 +13,8 @@ class Gathered(Solver):
 
     remedy = "A PETSc with MUMPS would share it among the ranks; see docs/clusters.md."
 
-    def __init__(self, layout: Layout, is_heavy: bool) -> None:
-        self._layout, self._comm = layout, layout.comm
-        self._serial = scipy_backend.direct_solver(layout, is_heavy)
+    def __init__(self, layout: Layout, serial: Solver) -> None:
+        self._layout, self._comm, self._serial = layout, layout.comm, serial
         self.name = f"{self._serial.name} on rank 0"
         self.cost, self.operations_a_second = self._serial.cost, self._serial.operations_a_second
 

@@ -176,7 +176,7 @@ class Pencil:
         if choice.advice and not (self.factor_bytes or self._direct):
             advise(choice.advice)
         factor = directly()
-        if factor.exact and len(choice.direct) == 1:
+        if factor.exact and not choice.is_banded:
             self.factor_bytes, self.fill = factor.nbytes, factor.fill
         return factor
 
@@ -195,7 +195,7 @@ class Pencil:
             try:
                 factor = self._own(solver.factor(matrix, by_symmetry), solver.close if alone else lambda: None)
                 if factor.exact:
-                    return verified(factor, M, self._noise)
+                    return verified(factor, M, self._noise, solver is solvers[-1])
                 return self._refined(factor, M, self._iteration_failure)
             except Singular:
                 if factor is not None:

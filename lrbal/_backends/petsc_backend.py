@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from lrbal._backends import scipy_backend
 from lrbal._backends.factor import (
     ARNOLDI_RESTARTS,
     ARNOLDI_SPARE,
@@ -19,6 +20,7 @@ from lrbal._backends.factor import (
     Solve,
     Solver,
 )
+from lrbal._backends.fill import Fill
 from lrbal._backends.gathered import Gathered
 from lrbal._backends.operators import Map, Operator, Sparse
 from lrbal._backends.petsc_graphs import coarsened, owners, partitioner  # noqa: F401  (part of the backend)
@@ -58,10 +60,10 @@ def describe() -> dict[str, Any]:
     }
 
 
-def direct_solver(layout: Layout, is_heavy: bool) -> "SparseSolver | Gathered":
+def direct_solvers(layout: Layout, fill: Fill, is_strong: bool) -> list[Solver]:
     if _asked_for() == _USUAL and not _parallel_package():
-        return Gathered(layout, is_heavy)
-    return SparseSolver(layout, is_heavy)
+        return [Gathered(layout, serial) for serial in scipy_backend.direct_solvers(layout, fill, is_strong)]
+    return [SparseSolver(layout, fill.is_heavy)]
 
 
 def _asked_for() -> tuple[str, str, str]:

@@ -15,6 +15,7 @@ _ACCEPTED = 1e-7  # a relative residual that will do, if refinement gains no mor
 _LEAST_GAIN = 0.9  # a step that leaves more of the residual has stalled
 _MOST_STEPS = 200  # enough for the least gain
 _BACKWARD_ERROR = 1e-12  # of a factorisation that needs no refinement; pivoting by a threshold stays below
+_UNSTABLE = 1e-9  # a backward error from which another solver's pivots are worth a try
 _SINGULAR_RESIDUAL = 1e-2  # a solve that leaves more has met a pivot that is only rounding
 
 
@@ -55,9 +56,10 @@ def _rounding(M: Operator, X: Array, adjoint: bool) -> Array:
     return _ROUNDING * tall.column_norms(M(X * signs, adjoint), M.comm)
 
 
-def verified(factor: Factor, M: Sparse, noise: Array) -> Factor:
+def verified(factor: Factor, M: Sparse, noise: Array, is_last: bool) -> Factor:
     """A direct solver's factor, with refinement if a trial shows that it is inexact. Raises Singular.
 
+    One that is far from exact is taken only if it `is_last`, with no other solver left to try.
     Solvers notice only pivots that are exactly zero, and say nothing if their options make them drop entries.
     """
     comm, magnitudes = M.comm, M.magnitudes()
@@ -68,7 +70,10 @@ def verified(factor: Factor, M: Sparse, noise: Array) -> Factor:
         raise Singular
     residual = M(x) - b
     terms = np.maximum(magnitudes(abs(x)) + abs(b), 1e-300)
-    if tall.norm(residual / terms, comm) > _BACKWARD_ERROR * np.sqrt(M.rows.size):
+    error = tall.norm(residual / terms, comm) / np.sqrt(M.rows.size)
+    if error > _UNSTABLE and not is_last:
+        raise Singular
+    if error > _BACKWARD_ERROR:
         factor = refined(factor, M, _BACKWARD_ERROR, np.inf, lambda *_: Singular())
         residual = M(factor.solve(b)) - b
     # A singular matrix leaves at least the noise along one direction, however many states there are.

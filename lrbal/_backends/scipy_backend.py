@@ -1,4 +1,4 @@
-"""Solvers and eigenvectors on one rank: SuperLU or PARDISO, pyamg, GMRES and ARPACK."""
+"""Solvers and eigenvectors on one rank: a direct solver, pyamg, GMRES and ARPACK."""
 
 from dataclasses import replace
 from functools import partial
@@ -10,6 +10,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 from lrbal._backends import pardiso, substitution
+from lrbal._backends.dissection import nested_dissection
 from lrbal._backends.factor import (
     ARNOLDI_RESTARTS,
     ARNOLDI_SPARE,
@@ -23,6 +24,8 @@ from lrbal._backends.factor import (
     Solver,
     has_strong_diagonal,
 )
+from lrbal._backends.fill import Fill
+from lrbal._backends.multifrontal import Multifrontal
 from lrbal._backends.multigrid import COARSEST, WEAK, CoarseGrid
 from lrbal._backends.operators import Map, Operator, Sparse
 from lrbal._base import Array, ConvergenceError
@@ -49,27 +52,28 @@ def has_options() -> bool:
     return False
 
 
-def direct_solver(layout: Layout, is_heavy: bool) -> "SuperLU | pardiso.Pardiso":
-    if is_heavy and pardiso.library():
-        return pardiso.Pardiso()
-    return SuperLU(is_heavy and find_spec("pymetis") is not None)  # it has no wheel for Windows
+def direct_solvers(layout: Layout, fill: Fill, is_strong: bool) -> list[Solver]:
+    """To try in turn. `is_strong` says that pivots are likely to stay on the diagonal."""
+    if fill.is_heavy and pardiso.library():
+        return [pardiso.Pardiso()]
+    if fill.repays_dissection(is_strong) and find_spec("pymetis"):  # it has no wheel for Windows
+        return [Multifrontal(fill.is_heavy), SuperLU(dissects=True), SuperLU()]
+    return [SuperLU()]
 
 
 class SuperLU(Solver):
     remedy = "MKL's PARDISO is several times faster: pip install mkl. So is MUMPS, with `backend='petsc'`."
-    operations_a_second = 4e9
+    name, operations_a_second, cost = "SuperLU", 4e9, 40.0
 
     def __init__(self, dissects: bool = False) -> None:
         self._dissects = dissects
         self._order: Array | None = None
-        self.name = "SuperLU with nested dissection" if dissects else "SuperLU"
-        self.cost = 200.0 if dissects else 40.0  # on meshes in three dimensions, and in two
 
     def factor(self, matrix: sp.csr_array, hermitian: bool) -> Factor:
         if not self._dissects:
             return self._factor(matrix, hermitian, _SYMMETRIC_OPTIONS if has_strong_diagonal(matrix) else {})
         if self._order is None:
-            self._order = _nested_dissection(matrix)
+            self._order = nested_dissection(matrix)
         order, back = self._order, np.argsort(self._order)
         ordered = self._factor(matrix[order][:, order], hermitian, _ORDERED_OPTIONS)
         return replace(ordered, raw_solve=lambda X, adjoint: ordered.raw_solve(X[order], adjoint)[back])
@@ -92,21 +96,6 @@ class SuperLU(Solver):
         L, order = lu.L, lu.perm_r.copy()
         del lu  # before L is copied again
         return Factor(substitution.hermitian_solve(L, pivots, order), is_complex, nbytes, sign=lambda: sign)
-
-
-def _nested_dissection(matrix: sp.csr_array) -> Array:
-    """By METIS. A zero on the diagonal, as of a pressure, comes after its neighbours, which fill it."""
-    import pymetis
-
-    pattern = sp.csr_array((np.ones(matrix.nnz, np.int8), matrix.indices, matrix.indptr), matrix.shape)
-    upper = sp.triu(pattern + pattern.T, 1)
-    graph = sp.csr_array(upper + upper.T)
-    _, found = pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))
-    positions = np.array(found, float)
-    graph.data = positions[graph.indices]
-    after_neighbours = graph.max(axis=1).toarray().ravel() + 0.5
-    is_zero = matrix.diagonal() == 0
-    return np.argsort(np.where(is_zero, np.maximum(after_neighbours, positions), positions), kind="stable")
 
 
 def coarsened(stiffness: Sparse, A: Sparse, E: Sparse) -> list[CoarseGrid]:

@@ -48,10 +48,12 @@ class SolverChoice:
             self.fill = Fill(layout.size, int(comm.sum(pattern.nnz)), banded.width)
         else:
             self.fill = like.fill if like else Fill.of(pattern, layout)
-        general = backend.direct_solver(layout, self.fill.is_heavy)
-        self.direct: list[Solver] = [banded, general] if banded else [general]
-        self._factor_seconds = self.fill.operations / general.operations_a_second
-        self._may_iterate = not (banded or has_options) and comm.all(has_strong_diagonal(typical, layout.start))
+        is_strong = bool(banded) or comm.all(has_strong_diagonal(typical, layout.start))
+        general: list[Solver] = backend.direct_solvers(layout, self.fill, is_strong)
+        self.direct: list[Solver] = [banded, *general] if banded else general
+        self.is_banded, self._general = bool(banded), general[0]
+        self._factor_seconds = self.fill.operations / self._general.operations_a_second
+        self._may_iterate = is_strong and not (banded or has_options)
         self._is_too_large = self.fill.nbytes(self._dtype) > _OF_MEMORY * memory and self.fill.states > 1000
         self._begun = self._given_up = 0  # matrices that were iterated on
 
@@ -73,7 +75,7 @@ class SolverChoice:
         """What would help, if its factorisations are slow."""
         if self.iterates or self._is_the_users or self._factor_seconds < Waits.in_force().before_advice:
             return None
-        solver = self.direct[-1]
+        solver = self._general
         return (
             f"multigrid does not serve this model, so each shift takes a factorisation by {solver.name}, of about "
             f"{gigabytes(self.nbytes)}. {solver.remedy}"
@@ -95,7 +97,7 @@ class SolverChoice:
                     "or if the model is barely damped, move its spectrum with `System.shifted`."
                 )
             self._given_up += 1
-            log.info("multigrid converges slowly, so %s takes over", self.direct[-1].name)
+            log.info("multigrid converges slowly, so %s takes over", self._general.name)
             return direct()
 
         return Iterated(M, precondition, limit, fallback).factor(nbytes, hermitian)

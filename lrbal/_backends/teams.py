@@ -39,7 +39,7 @@ def can_split(pencil: Pencil) -> bool:
 
 
 class Sharing:
-    """Factors for one shift on all ranks, or for two on teams, which are formed when first needed. Collective."""
+    """Factors for two shifts on teams, which are formed when first needed. Collective."""
 
     def __init__(self, whole: Pencil) -> None:
         self._whole = whole
@@ -51,9 +51,7 @@ class Sharing:
         return self._whole if self._teams is None else self._teams.pencil
 
     def factor(self, shifts: Sequence[complex]) -> Factors:
-        """Two shifts need `can_split`. Raises Singular."""
-        if len(shifts) == 1:
-            return Factors.of(self._whole.factor(shifts[0]))
+        """It needs `can_split`. Raises Singular."""
         self._whole.forget_analysis()
         if self._teams is None:
             self._teams = Teams(self._whole) if self._whole.comm.size > 1 else Threads(self._whole)

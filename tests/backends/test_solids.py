@@ -9,6 +9,7 @@ from support import WORLD, close, run_json, same_hsv, whole
 
 import lrbal
 from lrbal._backends import fill, pardiso, scipy_backend, solver_choice
+from lrbal._backends.dissection import nested_dissection
 from lrbal._backends.iterative import definite_sign
 from lrbal._facade import record_of
 from lrbal._gramians.adi.residual import Relaxation
@@ -49,7 +50,7 @@ def test_the_choice_follows_the_fill(backend):
 )
 def test_the_fill_is_estimated_to_a_factor_of_two(make):
     M = make()
-    order = scipy_backend._nested_dissection(M)
+    order = nested_dissection(M)
     entries = sla.splu(M[order][:, order].tocsc(), **scipy_backend._ORDERED_OPTIONS).nnz
     own = record_of(lrbal.System(M)).A
     assert 0.5 < fill.Fill.of(own.matrix, own.rows).entries / entries < 2
@@ -120,7 +121,7 @@ def test_conjugate_gradients_tell_a_definite_matrix(margin, sign):
     assert [definite_sign(record_of(lrbal.System(s * shifted)).A) for s in (1, -1)] == [sign, -sign]
 
 
-@pytest.mark.parametrize("solver", ["SuperLU with nested dissection", "PARDISO", "MUMPS"])
+@pytest.mark.parametrize("solver", ["multifrontal LU", "PARDISO", "MUMPS"])
 def test_a_saddle_point_is_dissected(solver, backend, monkeypatch, request):
     if (solver == "MUMPS") != (backend == "petsc"):
         pytest.skip("it belongs to the other backend")
@@ -133,6 +134,7 @@ def test_a_saddle_point_is_dissected(solver, backend, monkeypatch, request):
     system = lrbal.System(A + 0.3 * E @ sp.eye_array(A.shape[0], k=1) @ E, B, B.T, E=E)
     expected = lrbal.balance(system, 4, backend=backend)
     monkeypatch.setattr(fill.Fill, "is_heavy", True)
+    monkeypatch.setattr(fill.Fill, "repays_dissection", lambda *_: True)
     if solver != "PARDISO":
         monkeypatch.setattr(pardiso, "library", lambda: None)
     for matrices in ((system.A, system.E), (A, E), ((1 - 0.5j) * A + 0.1 * E @ sp.eye_array(A.shape[0], k=1), E)):
