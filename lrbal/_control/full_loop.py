@@ -22,7 +22,7 @@ from lrbal._control.riccati import h
 from lrbal._control.small_loop import around_rates, closed, growth_rates, peak_gain, with_feedthrough
 from lrbal._control.small_plant import held
 from lrbal._control.wiring import Wired
-from lrbal._gramians.adi.stability import examine
+from lrbal._gramians.adi.unstable_search import examine
 from lrbal._gramians.task import Task
 from lrbal._model.condensation import Unchanged
 from lrbal._model.dynamics import Dynamics
@@ -205,6 +205,6 @@ def _with_a_head_start(dynamics: Dynamics, known: Dynamics, expected: StateSpace
         hints = hints[abs(hints - value) > _BEYOND * value.real]
     while len(hints):
         hint = complex(hints[np.argmax(hints.real)])
-        dynamics, near = examine(dynamics, hint if hint.imag else hint.real)
+        dynamics, near = examine(dynamics, hint)
         hints = hints[dynamics.comm.broadcast(abs(hints - hint) > abs(near - hint).max(initial=0))]
     return dynamics

@@ -7,6 +7,7 @@ import numpy as np
 
 from lrbal._backends.factor import ROUGH, Factor, Factors
 from lrbal._backends.pencil import Pencil
+from lrbal._backends.shelf import Shelf
 from lrbal._backends.teams import Sharing
 from lrbal._base import Array
 from lrbal._model.algebraic import AlgebraicPart
@@ -36,6 +37,7 @@ class Dynamics:
     scaling: Scaling
     pencil: Pencil
     _teams: Sharing
+    _shelf: Shelf
     algebraic: AlgebraicPart
     spectrum: Spectrum
     unstable: UnstableModes
@@ -95,7 +97,7 @@ class Dynamics:
 
     def factor(self, shift: complex, rough: bool = False) -> Factor:
         """The inverse of A + shift E on admissible right-hand sides, unrefined if `rough`. Raises Singular."""
-        factor = self.pencil.factor(self._factored_shift(shift))
+        factor = self._lent(shift)
         factor = factor.within(ROUGH) if rough else factor
 
         def solve(R: Array, adjoint: bool) -> Array:
@@ -105,13 +107,24 @@ class Dynamics:
 
     def factor_each(self, shifts: Sequence[complex]) -> Factors:
         """The same for one shift, or for two on two teams of ranks or threads."""
-        plain = self._teams.factor([self._factored_shift(shift) for shift in shifts])
+        if len(shifts) == 1:
+            plain = Factors.of(self._lent(shifts[0]))
+        else:
+            plain = self._teams.factor([self._factored_shift(shift) for shift in shifts])
 
         def solve(rights: Sequence[Array], adjoint: bool, tolerance: float) -> list[Array]:
             solved = plain.solve([self._finite(R, adjoint) for R in rights], adjoint, tolerance)
             return [self._finished(X, shift, adjoint) for X, shift in zip(solved, shifts)]
 
         return Factors(solve, plain.nbytes, plain.close)
+
+    @property
+    def ready_shifts(self) -> list[complex]:
+        """Those that are factored already, and fit for ADI."""
+        return [shift for shift in self._shelf.shifts if shift.real < 0 and self.safe_shift(shift) == shift]
+
+    def _lent(self, shift: complex) -> Factor:
+        return self._shelf.lend(shift, lambda: self.pencil.factor(self._factored_shift(shift)))
 
     def _finite(self, R: Array, adjoint: bool) -> Array:
         """In discrete time the algebraic part is an unstable mode of the continuous pencil, so rounding there grows."""

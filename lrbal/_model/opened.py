@@ -4,6 +4,7 @@ from contextlib import ExitStack
 from types import TracebackType
 
 from lrbal._backends.operators import Function, Operator
+from lrbal._backends.shelf import Shelf
 from lrbal._backends.teams import Sharing
 from lrbal._base import Array
 from lrbal._model.algebraic import AlgebraicPart, Feedthrough
@@ -47,6 +48,7 @@ class Opened:
             scaling,
             self._pencil,
             self._teams,
+            Shelf(self._pencil),
             algebraic,
             Spectrum(self._pencil, algebraic, model.dt is not None),
             UnstableModes.none(self._pencil, model.dtype),

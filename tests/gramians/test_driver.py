@@ -31,7 +31,7 @@ def with_a_growing_mode():
     return opened(Condensation(record_of(lrbal.System(sp.block_diag([ROD, [[7.0]]])))), Settings())
 
 
-def test_it_starts_again_without_an_unstable_mode_and_leaves_the_given_dynamics_alone():
+def test_it_goes_on_without_an_unstable_mode_and_leaves_the_given_dynamics_alone():
     with with_a_growing_mode() as ready:
         outcome = drive(witnessing, ready.dynamics, Terms("test", 500))
         deflated, job = outcome.result()

@@ -6,12 +6,12 @@ from functools import partial
 from typing import Generic, TypeVar
 
 from lrbal._base import log
-from lrbal._gramians.adi import stability
 from lrbal._gramians.adi.hunt import FoundUnstable, Hunt
 from lrbal._gramians.adi.iteration import Iteration, Terms
 from lrbal._gramians.adi.job import Job, Status
 from lrbal._gramians.adi.residual import Residual
 from lrbal._gramians.adi.shift_rule import ShiftRule
+from lrbal._gramians.adi.unstable_search import require_regular
 from lrbal._gramians.saving import WITNESS_NAME, deflated_as_stored, stored_right_side, stored_unstable_modes
 from lrbal._gramians.task import OutOfSteps, Unsettled
 from lrbal._model.dynamics import Dynamics
@@ -43,7 +43,7 @@ class Outcome(Generic[J]):
         )
         if self.status is Status.OUT_OF_STEPS:
             raise OutOfSteps(message)
-        stability.require_regular(self._dynamics, 0.0)
+        require_regular(self._dynamics, 0.0)
         raise Unsettled(message)
 
 
@@ -69,6 +69,9 @@ def drive(
             dynamics = dynamics.proved()
         except FoundUnstable as found:
             dynamics = found.dynamics
+            if job.deflate(dynamics):
+                continue
+            log.info("ADI starts again, as the unstable modes have drowned the others")
         job = start(dynamics, None)
 
 
@@ -103,7 +106,7 @@ def _converge(dynamics: Dynamics, job: J, terms: Terms, checkpoint: Checkpoint, 
         if status is Status.CONVERGED:
             dynamics = dynamics.proved() if job.witness else dynamics
             hunt = Hunt(dynamics)
-            status = job.review(len(rule.used), terms.relaxes and dynamics.pencil.iterates)
+            status = job.review(len(rule.used), job.was_deflated or (terms.relaxes and dynamics.pencil.iterates))
         if status is Status.CONVERGED and checkpoint.folder:
             checkpoint.save(stage, *state())
         if status is not Status.GOALS_LOWERED:

@@ -3,7 +3,10 @@
 from enum import Enum, auto
 
 from lrbal._gramians.adi.residual import Residual
+from lrbal._model.dynamics import Dynamics
 from lrbal._storage.checkpoint import State
+
+_MOST_GROWTH = 1e6  # of a residual; the modes that are taken out of it are right to about 1e-13
 
 
 class Status(Enum):
@@ -23,16 +26,29 @@ class Job:
     def __init__(self, residuals: list[Residual], witness: Residual | None = None) -> None:
         self.residuals, self.witness = residuals, witness
         self.history: list[float] = []  # the largest residual over its goal, step by step
+        self.was_deflated = False
 
     @property
     def separate_witness(self) -> Residual | None:
         return None if self.witness in self.residuals else self.witness
 
+    def deflate(self, dynamics: Dynamics) -> bool:
+        """Take out the unstable modes that these have lost. False if they had grown too much for that.
+
+        Their projector commutes with every step, so what is left is what the same steps would have made without them.
+        """
+        for residual in filter(None, [*self.residuals, self.separate_witness]):
+            if residual.growth > _MOST_GROWTH:
+                return False
+            residual.deflate(dynamics)
+        self.was_deflated = True
+        return True
+
     def after_step(self) -> None:
         pass
 
     def review(self, factorisations: int, relaxed: bool) -> Status:
-        """Once all are small. `relaxed` says that solves were made rougher as they shrank."""
+        """Once all are small. `relaxed` says that a new start would be more exact than these steps were."""
         return Status.CONVERGED
 
     def state(self) -> State:

@@ -90,6 +90,12 @@ class _LowRank(Job):
         sink = partial(_keep, self.task, self.factors[adjoint])
         return Residual(dynamics, R, adjoint, goal, sink, _GOAL_ALONE * size)
 
+    def deflate(self, dynamics: Dynamics) -> bool:
+        self.task, self.dynamics = self.task.on(dynamics), dynamics
+        for adjoint in SIDES:
+            dynamics.unstable.remove_from(self.factors[adjoint].array, adjoint)
+        return super().deflate(dynamics)
+
     def review(self, factorisations: int, relaxed: bool) -> Status:
         task = self.task
         self.gramians = Gramians.of(self.factors.direct.array, self.factors.adjoint.array, self.dynamics.pencil.E)

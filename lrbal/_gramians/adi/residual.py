@@ -48,13 +48,17 @@ class Residual:
         self.R, self.adjoint, self.goal = np.array(R, order="F"), adjoint, goal
         self.size = tall.norm(self.R, dynamics.comm)
         self._recent: RecentIterates | None = None
-        self._peak = self.size
+        self._first = self._peak = self.size
         self.shifts: Counter[complex] = Counter()  # how often each has been applied
 
     @property
     def excess(self) -> float:
         """At most 1 once the goal is reached."""
         return self.size / self.goal if self.size else 0.0
+
+    @property
+    def growth(self) -> float:
+        return self._peak / self._first if self._first else 0.0
 
     @property
     def is_small(self) -> bool:
@@ -85,6 +89,12 @@ class Residual:
     def clean(self) -> None:
         """Remove what rounding has put outside the stable, finite modes, as no step does."""
         self.R = np.asfortranarray(self._dynamics.admissible(self.R, self.adjoint))
+
+    def deflate(self, dynamics: Dynamics) -> None:
+        """Go on without further unstable modes."""
+        self._dynamics, self._recent = dynamics, None
+        self.R = np.asfortranarray(dynamics.unstable.off_right_side(self.R, self.adjoint))
+        self.size = tall.norm(self.R, dynamics.comm)
 
     def advance(self, step: Step, solutions: list[Array], remember: bool) -> None:
         """Take the step whose solves for R are given, and `remember` them for Ritz values."""

@@ -77,7 +77,7 @@ class ShiftRule:
     def _from_ritz_values(self, steering: list[Residual], costs: shifts.Costs, watch: Watch, hunt: Hunt) -> Plan:
         dynamics = self._dynamics
         self._effort.spend(_SECONDS_A_PLAN * len(steering))
-        ready = [self._step.shifts] if self._step else []
+        ready = [*([self._step.shifts] if self._step else []), *((shift,) for shift in dynamics.ready_shifts[::-1])]
         clouds = []
         for residual in steering:
             if watch.stalls % _CLEAN_EVERY == 1:

@@ -158,7 +158,8 @@ class Galerkin:
         return weights
 
     def _points(self, small: SmallSystem) -> list[complex]:
-        watched, ready, discrete = len(self._weights(small)), list(self._factors), self._dynamics.discrete
+        watched, discrete = len(self._weights(small)), self._dynamics.discrete
+        ready = [*self._factors, *(-shift for shift in self._dynamics.ready_shifts)]
         points = self._comm.decide(
             lambda: covering_points(small, self._basis.A, watched, ready, self._missed, discrete)
         )

@@ -117,6 +117,13 @@ class _Scouting(Job):
         """Of freedom in the noise along one mode. With more of them, it is less likely to be small by chance."""
         return min(self._width * (1 if self._dynamics.is_real else 2), 4)
 
+    def deflate(self, dynamics: Dynamics) -> bool:
+        self._task, self._dynamics = self._task.on(dynamics), dynamics
+        dynamics.unstable.remove_from(self._states, False)
+        for adjoint in SIDES:
+            dynamics.unstable.remove_from(self._samples[adjoint].array, adjoint)
+        return super().deflate(dynamics)
+
     def review(self, factorisations: int, relaxed: bool) -> Status:
         variances = each_side(self._variances)
         hsv = self._compress()
