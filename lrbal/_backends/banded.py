@@ -28,7 +28,7 @@ _BlockSolve = Callable[..., Array]
 
 class Banded(Solver):
     name, remedy = "banded LU", ""
-    cost = 8.0  # with the Ritz values that each new shift needs
+    cost = 4.0
 
     def __init__(self, layout: Layout, width: int) -> None:
         self.layout = layout

@@ -44,6 +44,7 @@ class Factor:
     sign: Callable[[], int | None] = lambda: None
     fill: float = 0.0  # entries in a row of the factors
     to_tolerance: Callable[[float], Solve] | None = None  # cheaper solves, to about a relative residual
+    is_reentrant: bool = False  # whether two solves at once, on two threads, gain on one after the other
 
     def solve(self, X: Array, adjoint: bool = False) -> Array:
         """M⁻¹ X, or M⁻* X."""
@@ -65,13 +66,14 @@ class Factors:
     solve: Callable[[Sequence[Array], bool, float], list[Array]]  # to that tolerance, or better
     nbytes: int
     close: Callable[[], None]
+    is_reentrant: bool = False
 
     @classmethod
     def of(cls, factor: Factor) -> "Factors":
         def solve(rights: Sequence[Array], adjoint: bool, tolerance: float) -> list[Array]:
             return [factor.within(tolerance).solve(rights[0], adjoint)]
 
-        return cls(solve, factor.nbytes, factor.close)
+        return cls(solve, factor.nbytes, factor.close, factor.is_reentrant)
 
 
 def has_strong_diagonal(rows: sp.csr_array, start: int = 0) -> bool:
@@ -86,6 +88,7 @@ class Solver(ABC):
     remedy: str  # where it is slow
     cost: float  # of a factorisation, in solves with one column
     operations_a_second: float  # nominal, in a factorisation
+    shares_analysis = False  # whether that of a pattern is worth using for a matrix with only some of its entries
 
     @abstractmethod
     def factor(self, matrix: sp.csr_array, hermitian: bool) -> Factor: ...

@@ -19,8 +19,8 @@ _FEWEST_STATES = 5000  # any factorisation of fewer is quick
 _MOST_STEPS = 3000  # a graph that is longer than this is thin, and its first fronts are like the others
 _MOST_STARTS = 8  # one for each part that is not connected to the others
 _DENSE_ROW = 30  # times the mean: such rows, as of a constraint on a mean, are eliminated last and join no front
-# In two dimensions the square of a separator is about the number of states.
-_SOLID, _WORTH_DISSECTING = 3, 1e10
+# In two dimensions the square of a separator stays below half of the entries, whatever the elements are.
+_SOLID, _WORTH_DISSECTING = 0.7, 1e10
 _LARGE_FRONTS = 100  # entries of the factors in a row, from which dense blocks beat an order by least degree
 
 
@@ -50,7 +50,7 @@ class Fill:
     @property
     def is_heavy(self) -> bool:
         """Whether the mesh is a large solid, on which orderings by least degree do badly."""
-        return self.separator**2 > _SOLID * self.states and self.operations > _WORTH_DISSECTING
+        return self.separator**2 > _SOLID * self.nonzeros and self.operations > _WORTH_DISSECTING
 
     def repays_dissection(self, is_strong: bool) -> bool:
         """Without a strong diagonal, an order by least degree must allow for any pivots, which doubles the fill."""

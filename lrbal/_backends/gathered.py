@@ -17,6 +17,7 @@ class Gathered(Solver):
         self._layout, self._comm, self._serial = layout, layout.comm, serial
         self.name = f"{self._serial.name} on rank 0"
         self.cost, self.operations_a_second = self._serial.cost, self._serial.operations_a_second
+        self.shares_analysis = serial.shares_analysis
 
     def factor(self, matrix: sp.csr_array, hermitian: bool) -> Factor:
         layout, comm = self._layout, self._comm

@@ -22,17 +22,17 @@ _WORTH_THREADS = 2e6  # multiplications in a level
 class Multifrontal(Solver):
     name = "multifrontal LU"
     remedy = "MKL's PARDISO is faster: pip install mkl. So is MUMPS on several nodes, with `backend='petsc'`."
-    operations_a_second = 2e10
+    operations_a_second, shares_analysis = 2e10, True
 
     def __init__(self, is_heavy: bool) -> None:
-        self.cost = 200.0 if is_heavy else 40.0  # on meshes in three dimensions, and in two
+        self.cost = 100.0 if is_heavy else 20.0  # on meshes in three dimensions, and in two
         self._dissection: Dissection | None = None
 
     def factor(self, matrix: sp.csr_array, hermitian: bool) -> Factor:
         self._dissection = self._dissection or Dissection.of(matrix)
         is_complex = np.iscomplexobj(matrix)
         factors = _Factors(self._dissection, matrix.data, hermitian and not is_complex)
-        return Factor(factors.solve, is_complex, factors.nbytes, sign=factors.sign)
+        return Factor(factors.solve, is_complex, factors.nbytes, sign=factors.sign, is_reentrant=True)
 
 
 class _Blocks(NamedTuple):

@@ -5,13 +5,13 @@ level, so a new shift, real or complex, costs only their sums.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from lrbal._backends.factor import Singular, Solve
-from lrbal._backends.operators import Sparse, assembled
+from lrbal._backends.operators import Sparse
 from lrbal._base import Array
 from lrbal._pair import Pair
 
@@ -46,7 +46,8 @@ class Hierarchy:
         self._unscaled = unscaled if unscaled and _roughness(unscaled.A) <= _roughness(A) else None
         if self._unscaled:
             A, E = self._unscaled.A, self._unscaled.E
-        self._levels = coarsened(_stiffness(A), A, E)
+        # Where no coupling is strong, there is no aggregate, and the smoother needs none.
+        self._levels = list(takewhile(_has_aggregates, coarsened(_stiffness(A), A, E)))
         self._entries = A.comm.sum(sum(level.A.matrix.nnz for level in self._levels))
 
     def nbytes(self, M: Sparse) -> int:
@@ -95,6 +96,10 @@ class _Cycle:
         return X
 
 
+def _has_aggregates(level: CoarseGrid) -> bool:
+    return level.A.comm.any(level.prolongation.matrix.data.any())
+
+
 def _inverse_row_sums(M: Sparse) -> Array:
     """With the phase of the diagonal. Jacobi's method converges with these on any definite matrix."""
     diagonal = M.matrix.diagonal(M.rows.start)
@@ -122,6 +127,4 @@ def _stiffness(A: Sparse) -> Sparse:
     turned = (A.matrix * (np.conj(trace) / abs(trace))).real
     if A.is_hermitian:
         return Sparse(turned, layout, layout)
-    entries = sp.coo_array(turned)
-    mirrored = sp.coo_array((entries.data, (entries.col, entries.row + layout.start)), (layout.size, layout.size))
-    return Sparse((turned + assembled(mirrored, layout).matrix) / 2, layout, layout)
+    return Sparse((turned + Sparse(turned, layout, layout).adjoint_rows()) / 2, layout, layout)

@@ -18,6 +18,7 @@ Map = Callable[[Array], Array]
 
 # Entries from which a product in Fortran order goes column by column, as two transposes would cost more than the calls.
 _WORTH_A_COLUMN_LOOP = 20_000
+_LONG_ROWS, _FEW_COLUMNS, _MOST_COLUMNS = 8, 3, 16  # with longer rows, several columns at a time repay the transposes
 _WORTH_THREADS = 3e6  # multiplications: a few milliseconds
 _HERMITIAN_TOLERANCE = 1e-14  # of a row's sum of magnitudes; it allows for rounding and no more
 
@@ -83,11 +84,7 @@ class Sparse(Operator):
     def __call__(self, X: Array, adjoint: bool = False) -> Array:
         if not adjoint:
             return _product(self._local, X if self.comm.size == 1 else self._halo.with_ghosts(X))
-        if self.is_complex:  # conjugating the entries would copy them
-            Y = _product(self._local_transpose, X.conj())
-            np.conjugate(Y, out=Y)
-        else:
-            Y = _product(self._local_transpose, X)
+        Y = _product(self._local_transpose, X, self.is_complex)
         return Y if self.comm.size == 1 else self._halo.without_ghosts(Y)
 
     def with_entries(self, data: Array) -> "Sparse":
@@ -97,6 +94,14 @@ class Sparse(Operator):
 
     def plus(self, factor: complex, other: "Sparse") -> "Sparse":
         return Sparse(self.matrix + factor * other.matrix, self.rows, self.columns)
+
+    def adjoint_rows(self) -> sp.csr_array:
+        """This rank's rows of the adjoint of a square matrix."""
+        if self.comm.size == 1:
+            return sp.csr_array(self.matrix.T).conj(copy=False)
+        own = self.matrix.tocoo()
+        entries = sp.coo_array((own.data.conj(), (own.col, own.row + self.rows.start)), (self.rows.size,) * 2)
+        return assembled(entries, self.rows).matrix
 
     def row_sums(self) -> Array:
         """The sum of the magnitudes in each of this rank's rows."""
@@ -112,9 +117,13 @@ class Sparse(Operator):
 
     def is_hermitian_within(self, tolerance: float) -> bool:
         """Row by row, so that one huge entry does not hide a difference elsewhere."""
+        allowed = tolerance * self.row_sums()
+        if self.comm.any(np.any(2 * abs(self.matrix.diagonal(self.rows.start).imag) > allowed)):
+            return False
+        if self.is_diagonal:
+            return True
         x = np.tanh(self.rows.random(2, seed=1))
-        differences = abs(self(x) - self(x, True)).max(axis=1)
-        return self.comm.all(np.all(differences <= tolerance * self.row_sums()))
+        return self.comm.all(np.all(abs(self(x) - self(x, True)).max(axis=1) <= allowed))
 
     @cached_property
     def is_diagonal(self) -> bool:
@@ -132,19 +141,24 @@ class Sparse(Operator):
         return int(self.comm.sum(len(self._halo.ghosts))) if self.comm.size > 1 else 0
 
 
-def _product(M: sp.csr_array | sp.csc_array, X: Array) -> Array:
+def _product(M: sp.csr_array | sp.csc_array, X: Array, conjugated: bool = False) -> Array:
     if X.shape[1] > 1 and X.flags.f_contiguous and M.nnz > _WORTH_A_COLUMN_LOOP:  # solvers return Fortran order
-        return _product_by_columns(M, X)
+        return _product_by_columns(M, X, conjugated)
+    if conjugated:  # conjugating the entries would copy them
+        Y = M @ X.conj()
+        return np.conjugate(Y, out=Y)
     return M @ X if M.dtype.kind == "c" else by_parts(M.dot, X)  # SciPy would make a complex copy of a real M
 
 
-def _product_by_columns(M: sp.sparray, X: Array) -> Array:
+def _product_by_columns(M: sp.sparray, X: Array, conjugated: bool) -> Array:
     """In Fortran order. Threads share the columns, as SciPy's kernels let go of the interpreter."""
     Y = np.empty((M.shape[0], X.shape[1]), np.result_type(M.dtype, X.dtype), order="F")
 
     def fill(columns: Array) -> None:
-        for j in columns:
-            Y[:, j : j + 1] = _product(M, X[:, j : j + 1])
+        is_dense = M.nnz > _LONG_ROWS * M.shape[0] and len(columns) > _FEW_COLUMNS
+        for some in np.array_split(columns, -(-len(columns) // _MOST_COLUMNS) if is_dense else len(columns)):
+            part = np.s_[:, some[0] : some[-1] + 1]
+            Y[part] = _product(M, np.ascontiguousarray(X[part]), conjugated)
 
     if M.nnz * X.shape[1] < _WORTH_THREADS:
         fill(np.arange(X.shape[1]))

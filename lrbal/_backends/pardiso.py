@@ -13,7 +13,7 @@ from lrbal._base import Array, ConvergenceError
 
 # The names follow MKL's reference for `pardiso`, with the entries of iparm counted from zero.
 _REAL_SYMMETRIC, _REAL, _COMPLEX = -2, 11, 13
-_ANALYSE_AND_FACTOR, _SOLVE, _RELEASE = 12, 33, -1
+_ANALYSE_AND_FACTOR, _FACTOR, _SOLVE, _RELEASE_FACTORS, _RELEASE = 12, 22, 33, 0, -1
 _NOT_DEFAULTS, _ORDERING, _PERTURBATION, _SCALING, _TRANSPOSED, _MATCHING, _PERTURBED = 0, 1, 9, 10, 11, 12, 13
 _FACTOR_KILOBYTES, _POSITIVE, _NEGATIVE, _ZERO_BASED = 16, 21, 22, 34
 _METIS, _CONJUGATED = 2, 1
@@ -37,24 +37,42 @@ class Pardiso(Solver):
     cost = 100.0  # on meshes in three dimensions
     operations_a_second = 5e10
 
+    def __init__(self) -> None:
+        self._spare: dict[int, _Handle] = {}
+
     def factor(self, matrix: sp.csr_array, hermitian: bool) -> Factor:
-        handle = _Handle(matrix, hermitian and not np.iscomplexobj(matrix))
-        return Factor(handle.solve, np.iscomplexobj(matrix), handle.nbytes, close=handle.close, sign=handle.sign)
+        kind = _COMPLEX if np.iscomplexobj(matrix) else _REAL_SYMMETRIC if hermitian else _REAL
+        handle = self._spare.pop(kind, None) or _Handle(kind, matrix.shape[0])
+
+        def release() -> None:
+            # Kept for the next shift, which then skips the analysis.
+            handle.close(keeps_analysis=self._spare.setdefault(kind, handle) is handle)
+
+        try:
+            handle.factor(matrix)
+        except Exception:
+            handle.close()
+            raise
+        return Factor(handle.solve, kind == _COMPLEX, handle.nbytes, close=release, sign=handle.sign)
+
+    def close(self) -> None:
+        while self._spare:
+            self._spare.popitem()[1].close()
 
 
 class _Handle:
-    def __init__(self, matrix: sp.csr_array, symmetric: bool) -> None:
-        self._kind = _REAL_SYMMETRIC if symmetric else _COMPLEX if np.iscomplexobj(matrix) else _REAL
-        matrix = _with_whole_diagonal(sp.triu(matrix) if symmetric else matrix)
-        self._entries = (matrix.data, matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64))
-        self._size, self._pointers, self._iparm = matrix.shape[0], np.zeros(64, np.int64), np.zeros(64, np.int64)
+    def __init__(self, kind: int, size: int) -> None:
+        self._kind, self._entries = kind, (np.empty(0),) * 3
+        self._size, self._pointers, self._iparm = size, np.zeros(64, np.int64), np.zeros(64, np.int64)
         self._iparm[[_NOT_DEFAULTS, _SCALING, _MATCHING, _ZERO_BASED]] = 1
         self._iparm[[_ORDERING, _PERTURBATION]] = _METIS, _SMALLEST_PIVOT
-        try:
-            self._call(_ANALYSE_AND_FACTOR)
-        except Exception:
-            self.close()
-            raise
+
+    def factor(self, matrix: sp.csr_array) -> None:
+        symmetric = self._kind == _REAL_SYMMETRIC
+        matrix = _with_whole_diagonal(sp.triu(matrix) if symmetric else matrix)
+        is_analysed = np.array_equal(matrix.indices, self._entries[2])
+        self._entries = (matrix.data, matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64))
+        self._call(_FACTOR if is_analysed else _ANALYSE_AND_FACTOR)
         self.nbytes = 1024 * int(self._iparm[_FACTOR_KILOBYTES])
         self._inertia = self._iparm[[_POSITIVE, _NEGATIVE]] if symmetric and not self._iparm[_PERTURBED] else (0, 0)
 
@@ -66,8 +84,8 @@ class _Handle:
         positive, negative = self._inertia
         return int(positive == self._size) - int(negative == self._size)
 
-    def close(self) -> None:
-        self._call(_RELEASE)
+    def close(self, keeps_analysis: bool = False) -> None:
+        self._call(_RELEASE_FACTORS if keeps_analysis else _RELEASE)
 
     def _call(self, phase: int, B: Array | None = None) -> Array:
         mkl = library()

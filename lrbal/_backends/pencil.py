@@ -126,6 +126,10 @@ class Pencil:
         choice = self._choose(M.matrix, M.matrix, self.choice if self._has_pattern_of(M) else None)
 
         def directly() -> Factor:
+            if self.choice and all(own.direct[0].shares_analysis for own in (choice, self.choice)):
+                union, _, entries = _on_one_pattern(self._pattern.matrix, M.matrix)
+                if self.comm.all(union.nnz == self._pattern.matrix.nnz):
+                    return self._factor(self._pattern.with_entries(entries).matrix, self.choice.direct, M.is_hermitian)
             return self._factor(M.matrix, choice.direct, M.is_hermitian, alone=True)
 
         if not choice.iterates:

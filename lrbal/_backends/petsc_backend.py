@@ -61,7 +61,10 @@ def describe() -> dict[str, Any]:
 
 
 def direct_solvers(layout: Layout, fill: Fill, is_strong: bool) -> list[Solver]:
-    if _asked_for() == _USUAL and not _parallel_package():
+    # On a plane flow, two ranks of MUMPS are no faster than one of the multifrontal LU, and take twice the memory.
+    is_flow = fill.repays_dissection(is_strong) and not (is_strong or fill.is_heavy)
+    suits_one_rank = is_flow and layout.comm.size <= 2 and layout.comm.all(layout.comm.neighbours == 2)
+    if (suits_one_rank and not has_options()) or (_asked_for() == _USUAL and not _parallel_package()):
         return [Gathered(layout, serial) for serial in scipy_backend.direct_solvers(layout, fill, is_strong)]
     return [SparseSolver(layout, fill.is_heavy)]
 

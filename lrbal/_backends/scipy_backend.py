@@ -54,16 +54,15 @@ def has_options() -> bool:
 
 def direct_solvers(layout: Layout, fill: Fill, is_strong: bool) -> list[Solver]:
     """To try in turn. `is_strong` says that pivots are likely to stay on the diagonal."""
-    if fill.is_heavy and pardiso.library():
-        return [pardiso.Pardiso()]
+    solvers: list[Solver] = [pardiso.Pardiso()] if fill.is_heavy and pardiso.library() else []
     if fill.repays_dissection(is_strong) and find_spec("pymetis"):  # it has no wheel for Windows
-        return [Multifrontal(fill.is_heavy), SuperLU(dissects=True), SuperLU()]
-    return [SuperLU()]
+        solvers += [Multifrontal(fill.is_heavy), SuperLU(dissects=True)]
+    return solvers if solvers and fill.is_heavy else [*solvers, SuperLU()]
 
 
 class SuperLU(Solver):
     remedy = "MKL's PARDISO is several times faster: pip install mkl. So is MUMPS, with `backend='petsc'`."
-    name, operations_a_second, cost = "SuperLU", 4e9, 40.0
+    name, operations_a_second, cost = "SuperLU", 4e9, 20.0
 
     def __init__(self, dissects: bool = False) -> None:
         self._dissects = dissects

@@ -5,8 +5,10 @@ from dataclasses import replace
 
 from lrbal._backends.factor import Factor
 from lrbal._backends.pencil import Pencil
+from lrbal._parallel import machine
 
 _MOST_KEPT, _OF_MEMORY = 4, 0.1
+_WORTH_RELEASING = 1e8  # bytes on a rank
 
 
 class Shelf:
@@ -22,6 +24,8 @@ class Shelf:
 
     def lend(self, shift: complex, make: Callable[[], Factor]) -> Factor:
         """Closing it brings it back."""
+        if shift not in self._kept:
+            self._make_room(max((kept.nbytes for kept in self._kept.values()), default=0))
         lent = [self._kept.pop(shift) if shift in self._kept else make()]
 
         def close() -> None:
@@ -31,10 +35,17 @@ class Shelf:
         return replace(lent[0], close=close)
 
     def _keep(self, shift: complex, factor: Factor) -> None:
-        if shift in self._kept or not factor.exact:  # an iteration has little to keep
+        is_cheap = not factor.exact or (self._pencil.choice is not None and self._pencil.choice.is_banded)
+        if shift in self._kept or is_cheap:  # to make again
             factor.close()
-            return
-        self._kept[shift] = factor
-        room = _OF_MEMORY * self._pencil.memory
+        else:
+            self._kept[shift] = factor
+            self._make_room(0)
+
+    def _make_room(self, nbytes: int) -> None:
+        room = _OF_MEMORY * self._pencil.memory - nbytes
         while len(self._kept) > _MOST_KEPT or sum(kept.nbytes for kept in self._kept.values()) > room:
-            self._kept.pop(next(iter(self._kept))).close()
+            oldest = self._kept.pop(next(iter(self._kept)))
+            oldest.close()
+            if oldest.nbytes > _WORTH_RELEASING * self._pencil.comm.size:
+                machine.release_memory()

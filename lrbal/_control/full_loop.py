@@ -184,7 +184,7 @@ def _sound_size(A: Array, slow: int, line: float, dt: float | None) -> int:
 
 
 def _with_a_head_start(dynamics: Dynamics, known: Dynamics, expected: StateSpace, line: float) -> Dynamics:
-    """Without the modes right of the line that are known or expected, for each of which ADI would start again."""
+    """Without the modes right of the line that are known or expected, which ADI would take longer to come upon."""
     dt = expected.dt
 
     def in_new_units(adjoint: bool) -> Array:

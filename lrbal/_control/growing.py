@@ -24,7 +24,7 @@ from lrbal._settings import Order
 _SCOUTED_MODES = 8  # that are made sure of; the noise that finds them has also shown every smaller one's frequency
 _BASIS_GOAL = 1e-4  # of ADI's residual for the chosen places; a projection squares its errors
 _NEW_IN_RESPONSE = 1e-3  # a response with less than this share outside the basis adds nothing
-_HELD_COLUMNS = 20  # of responses, before they are added to the basis
+_HELD_COLUMNS, _HELD_ENTRIES = (20, 80), 2**23  # of responses, before they are added to the basis
 
 
 class Growing:
@@ -88,6 +88,7 @@ class Growing:
         """By the responses to the columns at all frequencies, each with the same weight."""
         basis = self._projection.basis
         held: Pair[list[Array]] = Pair([], [])
+        most = np.clip(_HELD_ENTRIES // self.dynamics.layout.size, *_HELD_COLUMNS)
 
         def add(adjoint: bool) -> None:
             if held[adjoint]:
@@ -97,7 +98,7 @@ class Growing:
         def sink(adjoint: bool) -> Callable[[Array], None]:
             def hold(block: Array) -> None:
                 held[adjoint].append(block)
-                if sum(block.shape[1] for block in held[adjoint]) >= _HELD_COLUMNS:
+                if sum(block.shape[1] for block in held[adjoint]) >= most:
                     add(adjoint)
 
             return hold

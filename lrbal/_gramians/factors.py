@@ -16,7 +16,7 @@ from lrbal._parallel import tall
 NOISE = 1e-13
 WATCHED = 1e-4  # HSVs above this share of the largest are accurate, whether or not they are kept
 DISCARDED_SAMPLES = 8  # random states that stand for what a truncated factor lacks; they give its size to about 15%
-_BLOCK = 48  # columns of E Z that are held at a time
+_BLOCK, _BLOCK_ENTRIES = 16, 2**23  # of E Z that are held at a time: the fewest columns, and the usual entries
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,9 @@ class Gramians:
     def of(cls, Z: Array, L: Array, E: Operator) -> "Gramians":
         """Collective."""
         H = np.zeros((L.shape[1], Z.shape[1]), Z.dtype)
-        for start in range(0, Z.shape[1], _BLOCK):
-            block = slice(start, start + _BLOCK)
+        width = max(_BLOCK_ENTRIES // E.rows.size, _BLOCK)
+        for start in range(0, Z.shape[1], width):
+            block = slice(start, start + width)
             H[:, block] = tall.inner(L, E(Z[:, block]), E.comm)
         return cls.from_hankel(Z, L, E.comm.decide(lambda: tall.small_svd(H)))
 

@@ -13,7 +13,7 @@ from lrbal._storage.checkpoint import Checkpoint
 
 MODE_ACCURACY = 1e-4  # of the matrix-free method; its HSVs are then good to about the square
 _SECONDS_A_CUBE = 2.5e-9  # for n³ in the dense method, with real numbers
-_SECONDS_A_CALL, _SECONDS_AN_ENTRY = 1e-3, 2e-7  # of a sparse solve, with the products around it
+_SECONDS_A_CALL, SECONDS_AN_ENTRY = 1e-3, 2e-7  # of a sparse solve, with the products around it
 _COMPLEX_COST = 1.5  # half of that method is in complex arithmetic anyway
 
 
@@ -44,7 +44,7 @@ class Effort:
             raise Unsettled("the dense method is quicker on this system.")
 
     def spend_on_solves(self, size: int, columns: int) -> None:
-        self.spend(_SECONDS_A_CALL + _SECONDS_AN_ENTRY * size * columns)
+        self.spend(_SECONDS_A_CALL + SECONDS_AN_ENTRY * size * columns)
 
 
 def dense_seconds(size: int, dtype: np.dtype) -> float:

@@ -103,7 +103,8 @@ class Dynamics:
         def solve(R: Array, adjoint: bool) -> Array:
             return self._finished(factor.solve(self._finite(R, adjoint), adjoint), shift, adjoint)
 
-        return Factor(solve, factor.is_complex or not self.is_real, factor.nbytes, close=factor.close)
+        is_complex, is_reentrant = factor.is_complex or not self.is_real, factor.is_reentrant and not self.discrete
+        return Factor(solve, is_complex, factor.nbytes, close=factor.close, is_reentrant=is_reentrant)
 
     def factor_each(self, shifts: Sequence[complex]) -> Factors:
         """The same for one shift, or for two on two teams of ranks or threads."""
@@ -116,7 +117,7 @@ class Dynamics:
             solved = plain.solve([self._finite(R, adjoint) for R in rights], adjoint, tolerance)
             return [self._finished(X, shift, adjoint) for X, shift in zip(solved, shifts)]
 
-        return Factors(solve, plain.nbytes, plain.close)
+        return Factors(solve, plain.nbytes, plain.close, plain.is_reentrant and not self.discrete)
 
     @property
     def ready_shifts(self) -> list[complex]:
@@ -136,7 +137,9 @@ class Dynamics:
     def _finished(self, X: Array, shift: complex, adjoint: bool) -> Array:
         if self.discrete:
             X = X * (np.sqrt(2) / (1 + (np.conj(shift) if adjoint else shift)))
-        return self.unstable.off_state(X, adjoint)
+        X = X.astype(np.result_type(X, self.unstable.bases[adjoint]), copy=False)
+        self.unstable.remove_from(X, adjoint)
+        return X
 
     def safe_shift(self, shift: complex) -> complex:
         """`shift`, moved off the points where the matrix that is really factored is singular."""

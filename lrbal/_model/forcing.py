@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from lrbal._backends.factor import Singular
+from lrbal._backends.iterative import definite_sign
 from lrbal._backends.operators import Dense, Diagonal, Function, Map, Operator, Sparse, scaled
 from lrbal._backends.pencil import Pencil
 from lrbal._base import Array, InputError
@@ -21,6 +22,7 @@ _MOST_NARROW_COLUMNS = 40
 _OVERSAMPLING = 8  # further random columns, which show that a rank is no higher
 _NO_RANK = 1e-12  # of the largest eigenvalue, with a unit diagonal: what is only rounding
 _ROOT_DEGREE = 24  # of the polynomial for a square root, on a spectrum that spans up to two decades
+_LEAST_MASS = 0.12  # of its diagonal: what the mass matrix of usual elements stays above
 _POWER_STEPS, _ABOVE_THE_ESTIMATE = 12, 1.5  # for the largest eigenvalue of an operator, which it must cover
 
 
@@ -68,12 +70,16 @@ class Forcing:
 
     def times(self, factor: float) -> "Forcing":
         root = self.root
+        if factor == 1:
+            return self
         if isinstance(root, Diagonal):
             return Forcing.from_gram(Diagonal(root.rows, factor * root.row_sums() ** 2))
         if root is None:
             rough = self.rough_root and scaled(
                 self.rough_root, np.full((self.rough_root.rows.local, 1), factor**0.5), None
             )
+            if isinstance(self.gram, Sparse):
+                return Forcing(self.gram.with_entries(factor * self.gram.matrix.data), rough_root=rough)
             return Forcing(lambda X: factor * self.gram(X), rough_root=rough)
 
         def apply(X: Array, adjoint: bool) -> Array:
@@ -88,6 +94,8 @@ class Forcing:
             return Forcing.from_root(scaling.driver(self.root, adjoint))
         factors = scaling.factors.opposite(adjoint)
         rough = self.rough_root and scaling.driver(self.rough_root, adjoint)
+        if isinstance(self.gram, Sparse):
+            return Forcing(scaled(self.gram, factors, factors), rough_root=rough)
         return Forcing(lambda X: factors * self.gram(factors * X), rough_root=rough)
 
     def projected(self, X: Array, comm: Comm) -> Array:
@@ -108,6 +116,17 @@ class Forcing:
         root = self.root or self.rough_root
         assert root is not None
         return root(root.columns.random(count, seed, dtype))
+
+    def floor(self) -> Array | None:
+        """A diagonal root that `noise` is no weaker than in any direction, if one is known."""
+        root, M = self.root or self.rough_root, self.gram
+        if isinstance(root, Diagonal):
+            return root.row_sums()
+        if not isinstance(M, Sparse):
+            return None
+        diagonal = _diagonal(M)
+        lowered = M.plus(1, Diagonal(M.rows, np.where(diagonal > 0, -_LEAST_MASS * diagonal, 1)))
+        return np.sqrt(_LEAST_MASS * diagonal) if definite_sign(lowered) == 1 else None
 
     @property
     def narrow(self) -> bool:
@@ -187,6 +206,8 @@ class Ports:
             return Pair(self._model.point_sensors or identity, identity)
 
         def delta(X: Array, adjoint: bool) -> Array:
+            if self._weights_are_E:
+                return X * (_diagonal(E) > 0)[:, None]
             return self._inverse_weights(E(X, True)) if adjoint else E(self._inverse_weights(X))
 
         return Pair(identity, Function(delta, states, states, self._model.dtype.kind == "c"))
@@ -199,6 +220,8 @@ class Ports:
         E = self._model.E
         if self._model.geometry.weights is None:
             return Forcing.from_gram(self._plain.direct)
+        if self._weights_are_E:
+            return Forcing(E, rough_root=approximate_root(E))
         if isinstance(self._inverse_weights, Diagonal) and isinstance(E, Diagonal):
             return Forcing.from_gram(self._inverse_weights)
         weights_root = approximate_root(self._model.geometry.weights)
@@ -210,6 +233,14 @@ class Ports:
 
         rough = Function(root, E.rows, E.rows, self._model.dtype.kind == "c")
         return Forcing(lambda X: E(self._inverse_weights(E(X, True))), rough_root=rough)
+
+    @cached_property
+    def _weights_are_E(self) -> bool:
+        """As a mass matrix, whose inverse then cancels."""
+        M, E = self._model.geometry.weights, self._model.E
+        if not isinstance(M, Sparse) or not isinstance(E, Sparse) or M.is_diagonal:
+            return False
+        return M.comm.all(not (M.matrix != E.matrix).nnz)
 
     @cached_property
     def _inverse_weights(self) -> Operator:

@@ -18,6 +18,7 @@ import numpy as np
 import threadpoolctl
 
 from lrbal._base import Array
+from lrbal._pair import SIDES, Pair, each_side
 
 T = TypeVar("T")
 
@@ -115,14 +116,23 @@ def own_threads(neighbours: int) -> Iterator[Spread]:
         yield spread
 
 
-def at_once(tasks: Sequence[Callable[[], T]], helpers: ThreadPoolExecutor) -> list[T]:
+def on_both_sides(work: Callable[[bool], T], together: bool) -> Pair[T]:
+    """`work(adjoint)`. If the two may run `together`, each gets half of the threads."""
+    each = threads(1) // 2 if together else 0
+    if not each:
+        return each_side(work)
+    with ThreadPoolExecutor(1) as helper:
+        return Pair(*at_once([functools.partial(work, side) for side in SIDES], helper, each))
+
+
+def at_once(tasks: Sequence[Callable[[], T]], helpers: ThreadPoolExecutor, threads_each: int = 1) -> list[T]:
     """Run the first task here and the others on `helpers`, with no BLAS threads. It ends only when all have."""
 
     def helping(task: Callable[[], T]) -> T:
-        with _single_blas(), _allowing_threads(1):  # MKL and OpenMP keep a limit for each thread
+        with _single_blas(), _allowing_threads(threads_each):  # MKL and OpenMP keep a limit for each thread
             return task()
 
-    with _single_blas(), _allowing_threads(1):
+    with _single_blas(), _allowing_threads(threads_each):
         running = [helpers.submit(helping, task) for task in tasks[1:]]
         try:
             first = tasks[0]()

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import TypeVar
 
 import numpy as np
@@ -16,6 +17,7 @@ T = TypeVar("T")
 
 ROUNDING = 1e-14  # directions of a matrix below this share of the largest carry nothing
 _CHUNK_ENTRIES = 2**19  # a few megabytes, which stay in the cache
+_CACHED_ENTRIES = 2**15
 _FEWEST_ROWS = 256  # in a chunk, or the loop would cost more than the work
 # Chunks of a product stay in the cache. Wider matrices keep as many rows in theirs, for the sake of BLAS.
 _PRODUCT_ENTRIES, _WIDEST_CHUNK = 2**17, 128
@@ -52,6 +54,16 @@ def product(X: Array, M: Array) -> Array:
     M = np.asfortranarray(M, Y.dtype)
     _by_chunks(lambda rows: np.matmul(M.T, X[rows].T, out=Y[rows].T), X, M.shape[1])
     return Y
+
+
+def transformed(X: Array, M: Array) -> Array:
+    """X M in the first columns of X, for an M that is no wider than tall."""
+
+    def part(rows: slice) -> None:
+        X[rows, : M.shape[1]] = (M.T @ X[rows].T).T
+
+    _by_chunks(part, X, M.shape[1])
+    return X[:, : M.shape[1]]
 
 
 def subtract_product(Y: Array, X: Array, M: Array) -> None:
@@ -138,6 +150,12 @@ def norm(X: Array, comm: Comm) -> float:
     return float(np.sqrt(comm.sum(np.vdot(flat, flat).real)))
 
 
+def norm_in_units(X: Array, units: Array, comm: Comm) -> float:
+    """With each row times its unit."""
+    parts = (X[rows] * units[rows, None] for rows in chunks(len(X), X.shape[1], _CACHED_ENTRIES))
+    return float(np.sqrt(comm.sum(sum(norm(part, Comm()) ** 2 for part in parts))))
+
+
 def geometric_mean(values: Array, comm: Comm) -> float:
     """Of positive values over all ranks, or 1 if there are none."""
     total, count = comm.sum(np.array([np.log(values).sum(), len(values)]))
@@ -219,6 +237,12 @@ class Columns:
     def capacity(self) -> int:
         return self._store.shape[1]
 
+    def finished(self) -> Array:
+        """The array, whose spare columns go back to the system, unless a view of it is still held."""
+        with suppress(ValueError):
+            self._store.resize((len(self._store), self.count))
+        return self.array
+
     def reserve(self, capacity: int) -> None:
         if capacity > self.capacity:
             old = self.array
@@ -245,9 +269,4 @@ class Columns:
 
     def transform(self, V: Array) -> None:
         """Replace the columns by as many combinations of them or fewer. In place."""
-
-        def part(rows: slice) -> None:
-            self._store[rows, : V.shape[1]] = (V.T @ self.array[rows].T).T
-
-        _by_chunks(part, self.array, V.shape[1])
-        self.count = V.shape[1]
+        self.count = transformed(self.array, V).shape[1]

@@ -89,6 +89,15 @@ def test_the_accuracy_is_that_of_a_direct_solver(kind, backend, always_multigrid
     assert found.method == "adi" and found.error_bound == pytest.approx(expected.error_bound, rel=1e-3)
 
 
+@pytest.mark.parametrize("lossy", [14**3, 14**3 - 200])
+def test_multigrid_needs_no_strong_couplings(lossy, backend, always_multigrid):
+    A = convective(14) - sp.diags_array(3e4 * (np.arange(14**3) < lossy))
+    pencil, b = pencil_of(A, backend=backend), np.ones((14**3, 1))
+    close(A @ whole(pencil.factor(0.0).solve(b[pencil.layout.mine])), b, 1e-8)
+    assert pencil.iterates and not pencil.choice._given_up
+    pencil.close()
+
+
 def test_a_direct_solver_takes_over_where_multigrid_does_poorly(backend, always_multigrid, caplog):
     A = convective(12, (0, 0, 0)) + 700 * sp.eye_array(12**3)  # as indefinite as Helmholtz's equation
     pencil, b = pencil_of(A, backend=backend), np.random.default_rng(0).standard_normal((12**3, 1))

@@ -197,6 +197,33 @@ def with_unstable_modes(rng, case):
     return replace(case, name=f"{case.name}, unstable", A=A, E=E, B=B, C=C, unstable=2)
 
 
+def many_modes(rng):
+    """Up to a hundred, real and in pairs, over two decades."""
+    rates = decades(rng, 0, 2, int(decades(rng, 0.7, 1.7)))
+    return la.block_diag(*([[r]] if rng.random() < 0.4 else r * np.array([[0.2, 1], [-1, 0.2]]) for r in rates))
+
+
+def jordan_blocks(rng):
+    """One or two, of a real eigenvalue or of a pair."""
+    value = np.array([[1.0]]) if rng.random() < 0.6 else np.array([[0.3, 1], [-1, 0.3]])
+    chains = (np.eye(size, k=1) * decades(rng, -1, 0) for size in rng.integers(2, 5, rng.integers(1, 3)))
+    return la.block_diag(*(kronsum(chain, value) for chain in chains))
+
+
+def with_a_growing_part(rng, case, family):
+    """In states that mix it with the stable part, which changes no HSV."""
+    case, block = case.with_ports(), family(rng) * decades(rng, -2, 1)
+    n, k = len(case.A), len(block)
+    if case.dt is not None:
+        block = la.expm(block / abs(block).max())
+    mixing = np.block([[np.eye(n), (rng.random((n, k)) < 1 / n) / 2], [np.zeros((k, n)), np.eye(k)]])
+    A, E = la.block_diag(case.A, block) @ mixing, la.block_diag(case.E, np.eye(k)) @ mixing
+    B = np.vstack([case.B, rng.standard_normal((k, case.B.shape[1]))])
+    C = np.hstack([case.C, rng.standard_normal((len(case.C), k))]) @ mixing
+    name = f"{case.name}, unstable {family.__name__}"
+    return replace(case, name=name, A=A, E=E, B=B, C=C, unstable=case.unstable + k)
+
+
 def with_algebraic_states(rng, case):
     """Index 1: some states act on the others only through algebraic copies of themselves."""
     case, n = case.with_ports(), len(case.A)
@@ -239,6 +266,8 @@ def draw(seed, large=None):
     case = (incompressible if constrained else direct_sum)(rng, n, kinds)
     if rng.random() < 0.1:
         case = with_unstable_modes(rng, case)
+    elif seed % 7 == 3:
+        case = with_a_growing_part(np.random.default_rng([seed, 1]), case, (many_modes, jordan_blocks)[seed % 2])
     if not constrained and case.dt is None and rng.random() < 0.15:
         case = with_algebraic_states(rng, case)
     if rng.random() < 0.35:

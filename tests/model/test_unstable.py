@@ -94,3 +94,29 @@ def test_symmetric_but_indefinite_is_not_taken_for_stable(sign, backend):
     A = A + A.T + 0.4 * sp.eye_array(120)
     found = lrbal.balance(lrbal.System(sign * A, B, C, E=sign * sp.eye_array(120)), 3, method="adi", backend=backend)
     np.testing.assert_allclose(found.unstable, la.eigvalsh(dense(A))[-1:], rtol=1e-9)
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize("method", ["adi", "matrix-free"])
+def test_a_hundred_unstable_modes(method):
+    n, count = 700, 100
+    rates = 4 * np.sin(np.pi * np.arange(1, n + 1) / (2 * n + 2)) ** 2
+    growth = (rates[count - 1] + rates[count]) / 2
+    A = sp.diags_array([1.0, growth - 2, 1], offsets=[-1, 0, 1], shape=(n, n))
+    B = np.eye(n, 1, -123)
+    found = lrbal.balance(lrbal.System(A, B, B.T), count + 3, method=method)
+    np.testing.assert_allclose(found.unstable, growth - rates[:count], rtol=1e-8)
+    stable = np.sqrt(2 / (n + 1)) * np.sin(124 * np.pi * np.arange(count + 1, n + 1) / (n + 1))[:, None]
+    same_hsv(found.hsv, dense_hsv(np.diag(growth - rates[count:]), stable, stable.T), 3)
+
+
+@pytest.mark.parametrize("value", [[[0.5]], [[0.2, 3], [-3, 0.2]]])
+@pytest.mark.parametrize("size", [3, 5])
+def test_a_jordan_block(size, value, backend):
+    A, B, C, _ = convection()
+    block = sp.kronsum(np.array(value), np.eye(size, k=1))
+    k = block.shape[0]
+    system = lrbal.System(sp.block_diag([A, block]), np.r_[B, np.ones((k, 2))], np.c_[C, np.ones((3, k))])
+    found = lrbal.balance(system, k + 4, method="adi", backend=backend)
+    assert len(found.unstable) == k and found.unstable.mean() == pytest.approx(value[0][0], rel=1e-8)
+    same_hsv(found.hsv, dense_hsv(A, B, C), 4)

@@ -12,6 +12,7 @@ from support import WORLD, convection, dense_hsv, same_hsv
 import lrbal
 from lrbal._backends.factor import Singular
 from lrbal._backends.gathered import Gathered
+from lrbal._backends.scipy_backend import SuperLU
 from lrbal._facade import record_of
 from lrbal._methods import opened
 from lrbal._model.condensation import Condensation
@@ -62,7 +63,7 @@ def test_every_rank_learns_what_rank_0_finds_in_a_factorisation():
     layout = Layout.even(5, WORLD)
 
     def factor(diagonal):
-        return Gathered(layout, False).factor(sp.diags_array(diagonal, format="csr")[layout.mine], True)
+        return Gathered(layout, SuperLU()).factor(sp.diags_array(diagonal, format="csr")[layout.mine], True)
 
     assert [factor(np.arange(1.0, 6) - shift).sign() for shift in (0, 2.5, 9)] == [1, 0, -1]
     with pytest.raises(Singular):

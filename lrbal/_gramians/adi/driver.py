@@ -83,8 +83,8 @@ def shrink(residuals: list[Residual], dynamics: Dynamics, terms: Terms, witness:
 
 def _converge(dynamics: Dynamics, job: J, terms: Terms, checkpoint: Checkpoint, stage: str) -> Outcome[J]:
     """Raises FoundUnstable."""
-    rule = ShiftRule(dynamics, terms.effort)
-    iteration, hunt = Iteration(dynamics, job, terms, rule), Hunt(dynamics)
+    rule = ShiftRule(dynamics, terms.effort, job.rate)
+    iteration, hunt = Iteration(dynamics, job, terms, rule), Hunt(dynamics, rule.close)
     state = partial(_state, dynamics, job)
 
     def after_step() -> None:
@@ -105,7 +105,7 @@ def _converge(dynamics: Dynamics, job: J, terms: Terms, checkpoint: Checkpoint, 
         rule.close()  # which makes room for the review
         if status is Status.CONVERGED:
             dynamics = dynamics.proved() if job.witness else dynamics
-            hunt = Hunt(dynamics)
+            hunt = Hunt(dynamics, rule.close)
             status = job.review(len(rule.used), job.was_deflated or (terms.relaxes and dynamics.pencil.iterates))
         if status is Status.CONVERGED and checkpoint.folder:
             checkpoint.save(stage, *state())

@@ -12,7 +12,7 @@ from lrbal._base import Array
 from lrbal._gramians.adi.driver import drive
 from lrbal._gramians.adi.iteration import Terms
 from lrbal._gramians.adi.job import Job
-from lrbal._gramians.adi.residual import Residual
+from lrbal._gramians.adi.residual import GOAL_ALONE, Residual
 from lrbal._gramians.adi.step import FactoredSteps
 from lrbal._gramians.adi.witness import white_noise
 from lrbal._model.dynamics import Dynamics
@@ -21,7 +21,6 @@ from lrbal._parallel import machine, tall
 from lrbal._settings import Settings
 
 _LEFT_OF_A_MODE = 1e-2  # by all steps together; its variance then lacks the square of this
-_GOAL_ALONE = 1e-9  # of the noise through B, without a witness
 _FACTORS_SHARE, _ITERATES_SHARE = 0.4, 0.3  # of the memory budget
 
 
@@ -80,7 +79,7 @@ def _damping_shifts(dynamics: Dynamics, forcing: Forcing, max_steps: int) -> tup
     def start(dynamics: Dynamics, _stored: object) -> Job:
         driven = dynamics.admissible(forcing.noise(1, 47, dynamics.dtype))
         size = tall.norm(driven, dynamics.comm)
-        residual = Residual(dynamics, driven, False, _LEFT_OF_A_MODE * size, goal_alone=_GOAL_ALONE * size)
+        residual = Residual(dynamics, driven, False, _LEFT_OF_A_MODE * size, goal_alone=GOAL_ALONE * size)
         return Job([residual], white_noise(dynamics, goal=_LEFT_OF_A_MODE))
 
     dynamics, job = drive(start, dynamics, Terms("shifts for the whole gramian", max_steps)).result()

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
 from lrbal._backends.factor import KRYLOV_TOLERANCE, Singular
+from lrbal._base import Array
 from lrbal._gramians.adi.hunt import Hunt
 from lrbal._gramians.adi.job import Job, Status
 from lrbal._gramians.adi.residual import Residual
@@ -14,7 +16,7 @@ from lrbal._gramians.adi.step import Step
 from lrbal._gramians.adi.watch import Patience, Watch
 from lrbal._gramians.task import Effort, Unsettled
 from lrbal._model.dynamics import Dynamics
-from lrbal._pair import SIDES
+from lrbal._pair import each_side
 from lrbal._parallel import machine
 from lrbal._progress import progress, share_of_digits
 
@@ -53,40 +55,45 @@ class Iteration:
                 return Status.STALLED
             if self.steps >= self._terms.max_steps:
                 return Status.OUT_OF_STEPS
-            following = residuals if job.witness in steering else steering
+            following = residuals if _not_small(job.witnesses) else steering
             for step in rule.steps(steering, _columns(following), watch, hunt):
                 # A sweep is finished for all: its last shifts serve slow modes that the norm hardly shows.
-                all_follow = rule.sweeps or (job.witness and not job.witness.is_small)
+                all_follow = rule.sweeps or _not_small(job.witnesses)
                 self._advance(residuals if all_follow else _not_small(residuals), step, hunt)
                 self._report(residuals)
                 after_step()
-                if not (rule.sweeps or _not_small(residuals)) or watch.runs_away(steering):
+                if not (rule.sweeps or _not_small(residuals)) or watch.has_surprise(steering):
                     break
         return Status.CONVERGED
 
     def _advance(self, residuals: list[Residual], step: Step, hunt: Hunt) -> None:
         self.steps += 1
         self._terms.effort.spend_on_solves(self._dynamics.layout.size, _columns(residuals))
-        sides = [[residual for residual in residuals if residual.adjoint == adjoint] for adjoint in SIDES]
+        groups = each_side(lambda side: [own for own in residuals if (own.adjoint and not step.is_hermitian) == side])
         try:
-            for group in [residuals] if step.is_hermitian else filter(None, sides):
-                self._advance_together(group, step)
+            together = step.factors.is_reentrant and all(groups)
+            blocks = machine.on_both_sides(lambda side: self._advance_together(groups[side], step), together)
         except Singular:  # multigrid notices only in a solve that minus its shift is an eigenvalue
             shift = step.shifts[0]
             hunt.examine(complex(-shift))
             raise Unsettled(
                 f"A + pE is singular at p = {shift:.3g}; move the spectrum with `System.shifted`."
             ) from None
+        for residual, new in zip([*groups.direct, *groups.adjoint], [*blocks.direct, *blocks.adjoint]):
+            residual.hand_on(new)
 
-    def _advance_together(self, group: list[Residual], step: Step) -> None:
+    def _advance_together(self, group: list[Residual], step: Step) -> list[list[Array]]:
+        """The new blocks of each one's factor."""
+        if not group:
+            return []
         terms, blocks = self._terms, [residual.R for residual in group]
         tolerance = min(residual.tolerance(terms.slack) for residual in group) if terms.relaxes else KRYLOV_TOLERANCE
         solved = step.solve(np.hstack(blocks) if len(blocks) > 1 else blocks[0], group[0].adjoint, tolerance)
-        start = 0
-        for residual in group:
-            own = slice(start, start + residual.R.shape[1])
-            residual.advance(step, [X[:, own] for X in solved], not (self._rule.sweeps or residual.only_follows))
-            start = own.stop
+        starts = np.cumsum([0, *(R.shape[1] for R in blocks)])
+        return [
+            residual.advance(step, [X[:, start:stop] for X in solved], not (self._rule.sweeps or residual.only_follows))
+            for residual, (start, stop) in zip(group, pairwise(starts))
+        ]
 
     def _report(self, residuals: list[Residual]) -> None:
         history = self._job.history

@@ -27,10 +27,16 @@ class Job:
         self.residuals, self.witness = residuals, witness
         self.history: list[float] = []  # the largest residual over its goal, step by step
         self.was_deflated = False
+        self.rate: float | None = None  # of a typical mode in them, if that is not the system's
 
     @property
     def separate_witness(self) -> Residual | None:
         return None if self.witness in self.residuals else self.witness
+
+    @property
+    def witnesses(self) -> list[Residual]:
+        """Those that make up the proof together."""
+        return [self.witness] if self.witness else []
 
     def deflate(self, dynamics: Dynamics) -> bool:
         """Take out the unstable modes that these have lost. False if they had grown too much for that.

@@ -9,7 +9,7 @@ from lrbal._base import Array
 from lrbal._gramians.adi.driver import drive
 from lrbal._gramians.adi.iteration import Terms
 from lrbal._gramians.adi.job import Job, Status
-from lrbal._gramians.adi.residual import Residual
+from lrbal._gramians.adi.residual import GOAL_ALONE, Residual
 from lrbal._gramians.adi.witness import white_noise
 from lrbal._gramians.factors import Gramians, Reduction, Solution
 from lrbal._gramians.hsv_errors import ACCURACY, errors_from, residual_error, watched_count, watched_reduction
@@ -28,7 +28,6 @@ _FIRST_GOAL, _FIRST_SWEEP = 1e-6, 5e-5
 _ALLOWED = ACCURACY / 5  # for each side, as the errors are estimates
 # Compression costs more than it saves until each factor fills this share of the budget, or has many columns.
 _FACTOR_SHARE, _CAPACITIES = 0.4, (128, 640)
-_GOAL_ALONE = 1e-12  # without a witness
 _FACTORISATIONS_A_CHECK, _CHECKS = 15, (2, 6)  # frequencies of the check, so that it costs under a tenth of the run
 _NAMES = Pair("Z", "L")
 
@@ -88,7 +87,7 @@ class _LowRank(Job):
         if current:
             goal = current.facts["goals"][adjoint]
         sink = partial(_keep, self.task, self.factors[adjoint])
-        return Residual(dynamics, R, adjoint, goal, sink, _GOAL_ALONE * size)
+        return Residual(dynamics, R, adjoint, goal, sink, GOAL_ALONE * size)
 
     def deflate(self, dynamics: Dynamics) -> bool:
         self.task, self.dynamics = self.task.on(dynamics), dynamics

@@ -8,15 +8,13 @@ import numpy as np
 
 from lrbal._backends.factor import KRYLOV_TOLERANCE
 from lrbal._base import Array
-from lrbal._gramians.adi import shifts
 from lrbal._gramians.adi.ritz import RecentIterates, Ritz
 from lrbal._gramians.adi.step import Step
 from lrbal._model.dynamics import Dynamics
 from lrbal._parallel import tall
 from lrbal._tuning import Tuning
 
-_NON_NORMALITY = 100  # by which the part along an eigenvector may exceed the whole
-
+GOAL_ALONE = 1e-12  # relative, for a residual that has no witness beside it
 
 Sink = Callable[[Array], None]
 
@@ -33,6 +31,7 @@ class Residual:
     """Its norm is to be brought below `goal`. `sink` receives the blocks of the gramian's factor. Collective.
 
     `goal_alone` holds if the witness is given up: only its own norm then shows that weakly driven modes are damped.
+    The norm is that of R with its rows times the `units`, if there are any.
     """
 
     def __init__(
@@ -43,10 +42,11 @@ class Residual:
         goal: float,
         sink: Sink | None = None,
         goal_alone: float = np.inf,
+        units: Array | None = None,
     ) -> None:
-        self._dynamics, self._sink, self._goal_alone = dynamics, sink, goal_alone
+        self._dynamics, self._sink, self._goal_alone, self._units = dynamics, sink, goal_alone, units
         self.R, self.adjoint, self.goal = np.array(R, order="F"), adjoint, goal
-        self.size = tall.norm(self.R, dynamics.comm)
+        self.size = self._norm()
         self._recent: RecentIterates | None = None
         self._first = self._peak = self.size
         self.shifts: Counter[complex] = Counter()  # how often each has been applied
@@ -94,24 +94,26 @@ class Residual:
         """Go on without further unstable modes."""
         self._dynamics, self._recent = dynamics, None
         self.R = np.asfortranarray(dynamics.unstable.off_right_side(self.R, self.adjoint))
-        self.size = tall.norm(self.R, dynamics.comm)
+        self.size = self._norm()
 
-    def advance(self, step: Step, solutions: list[Array], remember: bool) -> None:
-        """Take the step whose solves for R are given, and `remember` them for Ritz values."""
+    def advance(self, step: Step, solutions: list[Array], remember: bool) -> list[Array]:
+        """Take the step whose solves for R are given, and `remember` them for Ritz values. Returns the new blocks."""
         if remember:
-            self._recent = self._recent or RecentIterates(self._dynamics, self.adjoint)
+            self._recent = self._recent or RecentIterates(self._dynamics, self.adjoint, self._units)
             self._recent.add(step.shifts, self.R, solutions)
-        for block in step.advance(self.R, solutions, self.adjoint):
-            if self._sink:
-                self._sink(block)
-        self.size = tall.norm(self.R, self._dynamics.comm)
+        blocks = step.advance(self.R, solutions, self.adjoint)
+        self.size = self._norm()
         self._peak = max(self._peak, self.size)
         self.shifts.update(step.shifts)
+        return blocks
 
-    def most_along(self, found: Ritz) -> Array:
-        """What the steps so far can have left along each Ritz vector. Its weight may be more, by leakage."""
-        left = shifts.left_by(self.shifts, found.values, found.errors, self._dynamics.is_real)
-        return _NON_NORMALITY * self._peak * left
+    def hand_on(self, blocks: list[Array]) -> None:
+        while self._sink and blocks:
+            self._sink(blocks.pop(0))
+
+    def _norm(self) -> float:
+        comm = self._dynamics.comm
+        return tall.norm(self.R, comm) if self._units is None else tall.norm_in_units(self.R, self._units, comm)
 
     def ritz(self) -> Ritz | None:
         """Where in the spectrum it lies, once a step has been taken."""

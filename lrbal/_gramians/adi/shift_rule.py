@@ -16,28 +16,26 @@ from lrbal._gramians.adi.ritz import Ritz
 from lrbal._gramians.adi.shifts import Plan, Shifts
 from lrbal._gramians.adi.step import Step
 from lrbal._gramians.adi.watch import Watch
-from lrbal._gramians.task import Effort, Unsettled
+from lrbal._gramians.task import SECONDS_AN_ENTRY, Effort, Unsettled
 from lrbal._model.dynamics import Dynamics
 from lrbal._parallel import machine
 
 _NEW_REGION = 0.5  # the separation from all earlier shifts at which one serves other modes
 _CLEAN_EVERY = 4  # stalls; cleaning costs a solve if there are constraints
 _ROUGH_STALLS = 7  # after which eigenvalues that the hunt has found serve as shifts
-_SWEEP_MARGIN = 0.3  # in logs, as the ends of the spectrum are estimates
 _RITZ_MARGIN = 3  # by which a weight may be too low
 _SMALLEST_SHIFT = EPS**3  # of the typical rate; the solves would overflow below
 _FIRST_REPEATS = 3  # steps that give the first Ritz values
-_FIRST_SPREAD = 4  # between the first shifts of two teams
+_FIRST_SPREAD = 4  # between the typical rate, which is among the fast ones, and the first shift
 _TRIES = 4  # of nearby shifts, where one cannot be factored
-_WORTH_RELEASING = 1e8  # bytes of factors on a rank
 _SECONDS_A_PLAN = 4e-3  # for each residual, nominal: its Ritz values, and its part in the choice of shift
 
 
 class ShiftRule:
     """Sweeps over a spectrum that is known to be real, and else shifts from the residuals' Ritz values."""
 
-    def __init__(self, dynamics: Dynamics, effort: Effort) -> None:
-        self._dynamics, self._effort = dynamics, effort
+    def __init__(self, dynamics: Dynamics, effort: Effort, rate: float | None) -> None:
+        self._dynamics, self._effort, self._rate = dynamics, effort, rate
         self._interval = dynamics.spectrum.interval
         self._step: Step | None = None
         self.used: list[complex] = []  # each was factored
@@ -52,7 +50,8 @@ class ShiftRule:
         if watch.stalls:
             self._interval = None  # it must have been wrong
         pencil = self._dynamics.pencil
-        costs = shifts.Costs(pencil.cost, columns, self._dynamics.is_real, can_split(pencil))
+        planning = _SECONDS_A_PLAN * len(steering) / (SECONDS_AN_ENTRY * pencil.layout.size)
+        costs = shifts.Costs(pencil.cost, columns, planning, self._dynamics.is_real, can_split(pencil))
         if self._interval:
             plan = self._sweep(self._interval, steering, costs)
         else:
@@ -65,11 +64,11 @@ class ShiftRule:
         step, self._step = self._step, None
         if step is not None:
             step.factors.close()
-            if step.factors.nbytes > _WORTH_RELEASING * self._dynamics.comm.size:
+            if len(step.shifts) > 1:  # which were not on the shelf
                 machine.release_memory()
 
     def _sweep(self, interval: tuple[float, float], steering: list[Residual], costs: shifts.Costs) -> Plan:
-        needed = np.log(max(residual.excess for residual in steering)) + _SWEEP_MARGIN
+        needed = np.log(max(residual.excess for residual in steering))
         sweep = self._dynamics.comm.decide(lambda: shifts.sweep(interval, needed, costs))
         # Most of a residual is in the slow modes. Once that is gone, iterative solves may be rough.
         return sweep[::-1] if self._dynamics.pencil.iterates else sweep
@@ -93,8 +92,8 @@ class ShiftRule:
         if clouds:
             values, errors, digits = map(np.hstack, zip(*clouds))
             chosen = dynamics.comm.decide(lambda: shifts.plan(values, errors, digits, ready, costs))
-        rate = dynamics.spectrum.rate
-        first = (-rate, -_FIRST_SPREAD * rate)[: costs.shifts_in_a_step]
+        rate = self._rate or dynamics.spectrum.rate
+        first = (-rate / _FIRST_SPREAD, -rate)[: costs.shifts_in_a_step]
         return chosen or [(ready[0] if ready else first, _FIRST_REPEATS)]
 
     def _factored(self, planned: Shifts, hunt: Hunt) -> Step:
@@ -132,5 +131,4 @@ def _digits_wanted(residual: Residual, found: Ritz) -> Array:
     # The Ritz vectors may miss some of the residual, and together they stand for all of it.
     seen = float(np.linalg.norm(found.weights)) or 1
     weights = np.minimum(found.weights * max(1, residual.size / seen), residual.size)
-    weights = np.minimum(weights, residual.most_along(found))
     return np.log(np.maximum(_RITZ_MARGIN * weights / residual.goal, 1))

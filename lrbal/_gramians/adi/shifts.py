@@ -6,7 +6,7 @@ shift, and how often to use it, removes the most digits for the work. No clock i
 can be repeated exactly.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,15 +22,14 @@ Plan = list[tuple[Shifts, int]]
 LEAST_SEPARATION = 0.05
 
 _REPEATS = np.array([1, 2, 3, 4, 5, 6, 8, 10, 13, 16])
-_REPEAT_BONUS = 0.02  # a power of the repeats that settles ties in their favour, which saves planning
 _USEFUL_DAMPING = 1e-10  # estimates nearer to the axis would give shifts that do nothing
-_NEARLY_REAL = 0.05  # below this slope a real shift does as well as a conjugate pair
-_PAIR_COST = 2.5  # of complex arithmetic, over real
+NEARLY_REAL = 0.2  # below this slope a real shift does as well as a conjugate pair
+_PAIR_COST = 1.5  # of complex arithmetic, over real
+_BROAD = 0.35  # the damping of a shift that serves a band of frequencies, and not one mode
 _BEST_RATIO = 1e-3  # no shift is trusted to do better on an eigenvalue that is only estimated
-# Near the axis a shift does nothing unless it is accurate. So an estimate stands for a disc with this share
-# of its error as the radius, and keeps a share of that from the axis.
-_BLUR, _OFF_AXIS = 0.5, 0.05
-_ACCURATE = 0.5  # of its damping: an error up to which an oscillation's Ritz value is trusted
+# Near the axis a shift does nothing unless it is accurate. So an estimate stands for a disc, with this share of its
+# error as the radius.
+_BLUR = 0.5
 _PARTNERS = np.array([0.3, 3])  # multiples of a shift that may go with it where no estimate does
 # A sweep over a known spectrum: points at which it is judged, and the most shifts and repeats.
 _GRID, _LONGEST_SWEEP, _MOST_REPEATS = 400, 40, 100
@@ -42,6 +41,7 @@ class Costs:
 
     factor: float
     step: float
+    plan: float
     real: bool  # a complex shift then comes with its conjugate, in dearer arithmetic
     teams: bool  # whether a second shift comes free with the first
 
@@ -59,14 +59,13 @@ def plan(values: Array, errors: Array, digits: Array, ready: Collection[Shifts],
     wanted = (digits > 0) & (values != 0)
     values, digits = values[wanted], digits[wanted]
     blur = _BLUR * np.minimum(errors[wanted], abs(values.imag))
-    values = np.minimum(values.real, -_OFF_AXIS * blur) + 1j * values.imag
-    fresh = np.r_[np.minimum(values.real, -blur) - 1j * values.imag, -abs(values)]
-    fresh = _usable(fresh, costs.real)
-    fresh = np.unique(fresh)
+    sharp, broad = (np.minimum(values.real, -least) - 1j * values.imag for least in (blur, _BROAD * abs(values.imag)))
+    fresh = np.unique(_usable(np.r_[sharp, broad, -abs(values)], costs.real))
     if not values.size:
         return []
     # Ritz values crowd around the last shifts. Each counts for its share of the region that it stands for.
     share = 1 / (1 - np.exp(-2 * _gain(values.conj(), values, 0 * blur))).sum(axis=0)
+    share *= np.sqrt(abs(values) / -values.real)  # lightly damped ones gain least from the shifts of others
 
     def best(known: Collection[Shifts], new: Array) -> tuple[Shifts, int]:
         """`new` has a row for each step. Zeros fill the rows up, as a shift of 0 does nothing."""
@@ -77,7 +76,7 @@ def plan(values: Array, errors: Array, digits: Array, ready: Collection[Shifts],
         factoring = np.where(np.arange(len(steps)) < len(known), 0, costs.factor)
         work = (factoring[:, None] + costs.step * _REPEATS) * np.where(paired.any(axis=1), _PAIR_COST, 1)[:, None]
         removed = np.minimum(np.asarray(gain)[:, None, :] * _REPEATS[:, None], digits) @ share
-        row, repeats = np.unravel_index(np.argmax(removed / work * _REPEATS**_REPEAT_BONUS), work.shape)
+        row, repeats = np.unravel_index(np.argmax(removed / (work + costs.plan)), work.shape)
         return tuple(p if p.imag else p.real for p in steps[row].tolist() if p), int(_REPEATS[repeats])
 
     new = np.column_stack([fresh, 0 * fresh])
@@ -104,18 +103,6 @@ def sweep(interval: tuple[float, float], digits: float, costs: Costs) -> Plan:
     return [(tuple(step), repeats) for step in shifts.reshape(-1, width).tolist()]
 
 
-def left_by(taken: Mapping[complex, int], values: Array, errors: Array, real: bool) -> Array:
-    """The share of a mode that the shifts, each taken so often, have left; 1 where the estimate is poor."""
-    shifts, repeats = np.array(list(taken), complex), np.array(list(taken.values()))
-    if real:
-        paired = shifts.imag != 0
-        shifts, repeats = np.r_[shifts, shifts[paired].conj()], np.r_[repeats, repeats[paired]]
-    accurate = (errors < _ACCURATE * -values.real) & (abs(values.real) < abs(values.imag))
-    left = np.ones(len(values))
-    left[accurate] = np.exp(-repeats @ _gain(shifts, values[accurate], errors[accurate]))
-    return left
-
-
 def separation(p: complex, q: complex | Array, real: bool) -> Array:
     """|p − q| / |p̄ + q|, from 0 to 1. For a real system p stands for p̄ too."""
     poles = (p, np.conj(p)) if real else (p,)
@@ -139,5 +126,5 @@ def _usable(shifts: Array, real: bool) -> Array:
     """For a real system: real shifts, or the upper ones of pairs."""
     if not real:
         return shifts
-    nearly_real = abs(shifts.imag) < _NEARLY_REAL * abs(shifts.real)
+    nearly_real = abs(shifts.imag) < NEARLY_REAL * abs(shifts.real)
     return np.where(nearly_real, shifts.real, shifts.real + 1j * abs(shifts.imag))

@@ -40,9 +40,10 @@ class Step:
     def advance(self, R: Array, solutions: Sequence[Array], adjoint: bool) -> list[Array]:
         """The new blocks of Z, from what `solve` gave. Updates R in place, and uses up the solutions."""
         blocks = tall.combine(self._weights[adjoint], solutions, [R.dtype] * self.blocks)
-        for gain, block in zip(self._gains, blocks):
-            if gain:
-                tall.add_scaled(R, gain, self.dynamics.E(block, adjoint))
+        gain, change = self._gains[0], blocks[0]
+        if self._gains[1:].any():
+            gain, (change,) = 1, tall.combine(self._gains[None], blocks, [R.dtype])
+        tall.add_scaled(R, gain, self.dynamics.E(change, adjoint))
         return blocks
 
 

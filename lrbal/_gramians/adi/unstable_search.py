@@ -17,8 +17,8 @@ from lrbal._gramians.dense.axis import NO_DAMPING
 from lrbal._gramians.task import Unsettled
 from lrbal._model.algebraic import singular_pencil
 from lrbal._model.dynamics import Dynamics
-from lrbal._pair import SIDES, Pair
-from lrbal._parallel import tall
+from lrbal._pair import SIDES, Pair, each_side
+from lrbal._parallel import machine, tall
 
 _OFFSET = 0.01  # of the pole from a hint, which may be an eigenvalue to rounding
 _TRIES, _FURTHER = 12, 23  # offsets that span all the digits of a float
@@ -41,6 +41,7 @@ class Findings(NamedTuple):
 def examine(dynamics: Dynamics, hint: complex) -> Findings:
     """The unstable modes near the hint, and those that the search for them points to."""
     seen, offset = [], _OFFSET * abs(hint)
+    hint = complex(abs(hint.real), hint.imag)  # which is nearer to what is sought, and serves ADI afterwards
     tries = _TRIES
     while tries:
         log.info("looking for unstable eigenvalues near %s", f"{hint:.4g}")
@@ -50,13 +51,13 @@ def examine(dynamics: Dynamics, hint: complex) -> Findings:
         deflated = search.deflated()
         factor.close()
         seen.append(search.eigenvalues)
-        if len(deflated.unstable) > _MOST_UNSTABLE and deflated.spectrum.has_wrong_sign():
+        if _MOST_UNSTABLE < len(deflated.unstable) < dynamics.layout.size / 2 and dynamics.spectrum.has_wrong_sign():
             raise Unsettled("the search for unstable modes finds more and more.")
         if deflated is dynamics and search.has_failed:  # a defective eigenvalue drowns its chain if it is too near
             offset, tries = _FURTHER * abs(pole - hint), tries - 1
-        elif deflated is not dynamics and search.leads.size:
+        elif search.leads.size:
             hint = complex(search.leads[0])
-            offset = _OFFSET * abs(hint)
+            offset, tries = _OFFSET * abs(hint), tries if deflated is not dynamics else tries // 4
         else:
             tries = 0
         dynamics = deflated
@@ -92,25 +93,34 @@ class _Search:
     def __init__(self, dynamics: Dynamics, pole: complex, factor: Factor) -> None:
         self._dynamics, self._pole, self._factor = dynamics, pole, factor
         self.has_failed = False  # whether a mode that may be unstable could not be split off
-        self._direct, found = self._projected(False, self._is_settled)
-        self._found, is_right = found, found.residuals < _CONVERGED
+        self._most = int(np.clip(dynamics.pencil.memory / (8 * 16 * dynamics.layout.size), *_VECTORS[1:]))
+        self._arnoldi = each_side(lambda adjoint: Arnoldi(dynamics, pole, factor, adjoint, self._most))
+        if factor.is_reentrant:  # the adjoint side then costs no time
+            machine.on_both_sides(lambda adjoint: self._projected(adjoint, self._is_settled), True)
+        found = self._projected(False, self._is_settled)
+        self._found, is_right = found, (found.residuals < _CONVERGED) & self._in_reach(found.values)
         self.eigenvalues = found.values[found.residuals < _SAME]
-        leads = found.values[~is_right & (found.residuals < _PROMISING) & (found.values.real > 0)]
+        leads = found.values[
+            ~is_right & (found.residuals < _PROMISING) & (found.values.real > self._blur(found.values))
+        ]
         self.leads = leads[np.argsort(abs(leads - pole))]
         self._groups = list(self._grouped(is_right))
 
-    def _projected(self, adjoint: bool, is_enough: Callable[[Estimates], bool]) -> tuple[Arnoldi, Estimates]:
-        dynamics, (fewest, usual, most) = self._dynamics, _VECTORS
-        most = int(np.clip(dynamics.pencil.memory / (8 * 16 * dynamics.layout.size), usual, most))
-        arnoldi = Arnoldi(dynamics, self._pole, self._factor, adjoint, most)
+    def _projected(self, adjoint: bool, is_enough: Callable[[Estimates], bool]) -> Estimates:
+        arnoldi, (size, usual, _) = self._arnoldi[adjoint], _VECTORS
         while True:
-            size = min(max(fewest, 1.2 * arnoldi.size), most)
             while arnoldi.size < size and not arnoldi.is_invariant:
                 arnoldi.step()
             found = arnoldi.estimates()
             wanted = np.sum(self._suspects(found.values))
-            if arnoldi.is_invariant or is_enough(found) or arnoldi.size >= min(usual + 4 * wanted, most):
-                return arnoldi, found
+            if arnoldi.is_invariant or is_enough(found) or arnoldi.size >= min(usual + 4 * wanted, self._most):
+                return found
+            size = min(int(1.2 * arnoldi.size), self._most)
+
+    def _in_reach(self, values: Array) -> Array:
+        """Rounding errors in a mode grow with its distance from the pole, over that of the nearest."""
+        distances = abs(values - self._pole)
+        return distances * _OFFSET < 2 * distances.min(initial=np.inf)
 
     def _suspects(self, values: Array) -> Array:
         return values.real > -self._blur(values) - _RATE_ROUNDING * self._dynamics.spectrum.rate
@@ -121,7 +131,7 @@ class _Search:
     def _is_settled(self, found: Estimates) -> bool:
         errors = found.residuals * abs(found.values - self._pole)
         open_ = (found.residuals > _CONVERGED) & (found.residuals < _PROMISING)
-        return not np.any(open_ & self._suspects(found.values + errors))
+        return not np.any(open_ & self._in_reach(found.values) & self._suspects(found.values + errors))
 
     def _grouped(self, is_right: Array) -> Iterator[Array]:
         """Ritz values to split off together: each cluster on the axis, and then all that clearly grow."""
@@ -141,20 +151,19 @@ class _Search:
         dynamics = self._dynamics
         if not self._groups:
             return dynamics
-        right = [self._direct.subspace(group) for group in self._groups]
+        right = [self._arnoldi.direct.subspace(group) for group in self._groups]
         wanted = np.concatenate(self._groups)
-        del self._direct
 
         def has_them(found: Estimates) -> bool:
             nearest = np.argmin(abs(found.values - wanted[:, None]), axis=1)
             return self._is_settled(found) and bool(np.all(found.residuals[nearest] < _CONVERGED))
 
-        adjoint, found = self._projected(True, has_them)
+        found = self._projected(True, has_them)
         for V, group in zip(right, self._groups):
             if len(group) > len(found.values):
                 self.has_failed = True
                 continue
-            dynamics = self._without(dynamics, Pair(V, adjoint.subspace(group)))
+            dynamics = self._without(dynamics, Pair(V, self._arnoldi.adjoint.subspace(group)))
         return dynamics
 
     def _without(self, dynamics: Dynamics, bases: Pair[Array]) -> Dynamics:

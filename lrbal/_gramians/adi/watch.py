@@ -13,10 +13,9 @@ class Patience:
     most_stalls: int = 100  # fruitless ones in a row; transient growth ends sooner
     diverged: float = 600  # near the log of the largest float
     largest: float = 1e130  # a residual beyond this would soon overflow in its Gram matrix
-    runaway: float = 1e80  # times its goal: a residual whose plan is dropped, before its square overflows
-    # After so many fruitless plans, or a millionfold growth, even a poor Ritz value is a hint of instability.
-    suspect_every: int = 8
-    suspect_growth: float = 14
+    runaway: float = 1e80  # times its goal: a residual that will not come back
+    surprise: float = 1.5  # the log of a growth within a plan
+    suspect_every: int = 8  # fruitless plans, after which even a poor Ritz value is a hint of instability
     # In a system that is assumed to be stable, the witness is given up if it outlasts the others by this many steps and
     # this factor, or stalls this often. Modes that nothing drives need not decay.
     witness_steps: int = 300
@@ -52,8 +51,12 @@ class Watch:
 
     @property
     def is_suspicious(self) -> bool:
-        has_grown = self._remaining > self._best + self._patience.suspect_growth
-        return has_grown or (self._fruitless + 1) % self._patience.suspect_every == 0
+        return (self._fruitless + 1) % self._patience.suspect_every == 0
+
+    def has_surprise(self, steering: list[Residual]) -> bool:
+        """Whether a residual has grown so much that the rest of the plan is dropped."""
+        growth = sum(np.log(max(residual.excess, 1)) for residual in steering) - self._remaining
+        return growth > self._patience.surprise * len(steering)
 
     def runs_away(self, residuals: list[Residual]) -> bool:
         return any(residual.excess > self._patience.runaway for residual in residuals)

@@ -4,20 +4,28 @@ No step shrinks the part of a residual along an unstable mode, and every other r
 loses as much of each mode as the noise does. Neither depends on the units. Everything here is collective.
 """
 
+import numpy as np
+from scipy.special import chdtri
+
 from lrbal._gramians.adi.driver import drive
 from lrbal._gramians.adi.iteration import Terms
 from lrbal._gramians.adi.job import Job
 from lrbal._gramians.adi.residual import Residual
-from lrbal._gramians.saving import (
-    WITNESS_NAME,
-    read_right_side,
-)
+from lrbal._gramians.saving import WITNESS_NAME, read_right_side
 from lrbal._gramians.task import Task
 from lrbal._model.dynamics import Dynamics
 from lrbal._storage.archive import Archive
 
-# Two standard normal numbers, or one complex one, are both below ε with a chance of about ε².
-WITNESS_GOAL = 1e-3
+_CHANCE = 1e-6  # that the noise along a mode is below the goal from the start
+
+
+def witness_goal(columns: int, real: bool, sides: int = 1) -> float:
+    """For so many columns of standard normal noise, on each of so many sides."""
+    numbers = columns * (1 if real else 2)
+    return float(np.sqrt(chdtri(numbers, 1 - _CHANCE ** (1 / sides)) * columns / numbers))
+
+
+WITNESS_GOAL = witness_goal(1, False)
 
 
 def white_noise(dynamics: Dynamics, stored: Archive | None = None, goal: float = WITNESS_GOAL) -> Residual:

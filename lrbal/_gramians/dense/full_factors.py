@@ -33,7 +33,6 @@ from lrbal._settings import Band
 
 LARGEST = 20_000  # states; the work would take days beyond
 _MATRICES = 20  # of the full size that are held at the peak
-_STIFF = 1e4  # the ratio of the fastest rate to the slowest, up to which a pole at the fastest loses nothing
 _ATTEMPTS = 3  # poles: between the extreme rates, then among the modes that matter
 _GOOD, _USABLE = 1e-10, 1e-5  # predicted errors of the HSVs: not worth another pole, and worth checking
 _RESOLVED = 1e-2  # a relative error of Re λ that leaves no doubt of its sign
@@ -153,7 +152,7 @@ def _solve(system: _OnRoot, units: Array | None, on_axis: Callable[[complex], Ex
     if steady is None:
         raise on_axis(steady_point)
     slowest = 1 / spectral_radius(steady, E)
-    pole = system.fastest if system.fastest < _STIFF * slowest else np.sqrt(slowest * system.fastest)
+    pole = np.sqrt(slowest * system.fastest)
     best: _Attempt | None = None
     for _ in range(_ATTEMPTS):
         attempt = _Attempt(system, DISCRETE_POLE if discrete else max(pole, slowest), units)

@@ -74,7 +74,19 @@ def flipped(T: Array) -> Array:
 
 def bartels_stewart(T: Array, G: Array) -> Array:
     """A root of the P that solves T P + P T* + G = 0, where no root of G is known. It has the numerical rank."""
-    return pivoted_root(sylvester(T, T, -G, adjoint=True))
+    return pivoted_root(_hermitian_solution(T, -G))
+
+
+def _hermitian_solution(T: Array, G: Array) -> Array:
+    """P with T P + P T* = G, of which one triangle gives the other."""
+    if len(T) <= _LEAF:
+        return sylvester(T, T, G, adjoint=True)
+    k = len(T) // 2
+    last = _hermitian_solution(T[k:, k:], G[k:, k:])
+    corner = sylvester(T[:k, :k], T[k:, k:], G[:k, k:] - T[:k, k:] @ last, adjoint=True)
+    coupling = T[:k, k:] @ corner.conj().T
+    first = _hermitian_solution(T[:k, :k], G[:k, :k] - coupling - coupling.conj().T)
+    return np.block([[first, corner], [corner.conj().T, last]])
 
 
 def pivoted_root(P: Array) -> Array:

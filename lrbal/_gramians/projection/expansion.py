@@ -16,6 +16,7 @@ import numpy as np
 import scipy.linalg as la
 
 from lrbal._base import Array
+from lrbal._gramians.adi.shifts import NEARLY_REAL
 from lrbal._gramians.dense.triangular import continuous
 from lrbal._gramians.projection.small_system import SmallSystem
 from lrbal._settings import Band
@@ -23,11 +24,11 @@ from lrbal._settings import Band
 # For a point s, the α and β of the model's β E − α A.
 Coefficients = Callable[[complex], tuple[complex, complex]]
 
-_FREQUENCIES = 12  # around a point, that one sample of the residual is made of
+_FREQUENCIES = 6  # around a point, that one sample of the residual is made of
 _REUSE = 0.5  # a point that is factored already is taken if it does this share of the best one's work
-_NEARLY_REAL = 0.3  # below this slope a real point does nearly as well as a conjugate pair, for less work
 _SAME_POINT = 0.4  # a pseudo-hyperbolic distance: a solve at one point leaves this share of the error at the other
-_TAIL, _TAIL_MODES = 3, 20  # the reduced model that points are chosen for: times the watched modes, and more
+_MISSED = 0.03  # the share of a response that the points may leave uncovered
+_TAIL = 4  # times the watched modes: the reduced model that points are chosen for
 
 
 class Residuals(NamedTuple):
@@ -100,7 +101,7 @@ def beside_band(point: complex, band: Band, real: bool) -> complex:
     """The point that serves the band, where `point` would serve all frequencies."""
     frequency = np.copysign(np.clip(abs(point.imag), band.low, band.high), point.imag or 1)
     distance = min(abs(point - 1j * frequency), band.high - band.low)
-    if real and abs(frequency) < _NEARLY_REAL * distance:
+    if real and abs(frequency) < NEARLY_REAL * distance:
         return complex(distance)
     return complex(distance, frequency)
 
@@ -118,13 +119,13 @@ def points_in_band(points: Sequence[complex], ready: Sequence[complex], band: Ba
 
 
 def covering_points(
-    small: SmallSystem, A: Array, watched: int, ready: Sequence[complex], missed: float, discrete: bool
+    small: SmallSystem, A: Array, watched: int, ready: Sequence[complex], discrete: bool
 ) -> list[complex]:
-    """Points in the right half-plane near which lies all but the share `missed` of each watched mode's response.
+    """Points in the right half-plane near which lies nearly all of each watched mode's response.
 
     They are shifts of ADI on the reduced model, each the best for the mode that is least damped so far.
     """
-    size = min(_TAIL * watched + _TAIL_MODES, len(small.hsv))
+    size = min(_TAIL * watched, len(small.hsv))
     reduced = small.modes.adjoint[:, :size].conj().T @ A @ small.modes.direct[:, :size]
     real = not np.iscomplexobj(reduced)
     T, Q = la.schur(reduced, output="complex")
@@ -137,7 +138,7 @@ def covering_points(
     to_energy, states = roots[:, None] * Q, Q.conj().T[:, :watched] / roots[:watched]
     fresh = -values.conj()
     if real:
-        fresh = np.where(abs(fresh.imag) < _NEARLY_REAL * fresh.real, abs(fresh), fresh.real + 1j * abs(fresh.imag))
+        fresh = np.where(abs(fresh.imag) < NEARLY_REAL * fresh.real, abs(fresh), fresh.real + 1j * abs(fresh.imag))
     fresh = np.unique(fresh[fresh.real > 0])
 
     shifted = np.array(T, order="F")
@@ -152,9 +153,9 @@ def covering_points(
         return la.norm(to_energy @ X, axis=0) ** 2
 
     chosen: list[complex] = []
-    for _ in range(_TAIL * watched + _TAIL_MODES):
+    for _ in range(_TAIL * watched):
         left = energies(states)
-        if left.max() <= missed and chosen:
+        if left.max() <= _MISSED and chosen:
             break
         worst = states[:, [np.argmax(left)]]
         points = np.r_[np.array(list(dict.fromkeys([*ready, *chosen])), complex), fresh]

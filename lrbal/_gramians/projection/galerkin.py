@@ -21,7 +21,7 @@ from lrbal._gramians.projection.expansion import (
 from lrbal._gramians.projection.small_system import SmallSystem, balance_form, balance_small
 from lrbal._gramians.task import OutOfSteps, Task, Unsettled, dense_seconds
 from lrbal._pair import SIDES, Pair, each_side
-from lrbal._parallel import tall
+from lrbal._parallel import machine, tall
 from lrbal._progress import progress, share_of_digits
 from lrbal._tuning import Tuning
 
@@ -31,12 +31,9 @@ _TIED = 0.9  # modes with HSVs this close may mix, which is no change
 _HSV_TOLERANCE = 10  # times the square of the modes' accuracy: a tenth of what is promised
 _FLOOR = 1e-5  # of the largest HSV; smaller ones, and their modes, are accurate only beside this
 _RIVAL_MARGIN = 10  # a rival must stay below the last wanted HSV, even if it moves this many times as far again
-_BRISK = 0.3  # a step that leaves more of the change is slow, and the points then cover more frequencies
-_FIRST_MISSED, _WIDER, _LEAST_MISSED = 0.3, 0.3, 1e-5  # shares of the responses that the points may miss
-# Vectors that a step adds for each side: a few more than modes are wanted, or a share of the basis, so that the
+# Vectors that a step adds for each side: one more than modes are wanted, or a share of the basis, so that the
 # change in a step says something of the error. There is a limit, for the sake of the temporaries.
-_SPARE_GROWTH, _GROWTH, _MOST_GROWTH = 1, 0.08, 64
-_OVERSAMPLING = 1.3  # errors that are solved for, of which the largest directions are added
+_GROWTH, _MOST_GROWTH = 0.08, 64
 _MOST_STALLS = 25  # steps without a new least change
 _BLURRED = 5  # times the square of the accuracy: an estimate of rounding, which is on the high side
 _OTHER_POLE = 1.5
@@ -73,7 +70,6 @@ class Galerkin:
         self._factors: dict[complex, Factor] = {}
         self._suspect_points: list[complex] = []  # where a check has failed
         self._pole = self._comm.decide(lambda: _middle_rate(basis.A))
-        self._missed = _FIRST_MISSED
 
     def __enter__(self) -> "Galerkin":
         return self
@@ -129,8 +125,6 @@ class Galerkin:
             changes.append(self._comm.decide(lambda: self._change(previous, small)))
             attained = _largest_steady(attained, previous.hsv, small.hsv[: self.wanted(small)])
             rate = changes[-1] / max(changes[-2], 1e-300)
-            if rate > _BRISK:
-                self._missed = max(_WIDER * self._missed, _LEAST_MISSED)
             self.history.append(
                 changes[-1] * Extrapolation.in_force().still_to_come(rate if len(changes) > 2 else None)
             )
@@ -160,9 +154,7 @@ class Galerkin:
     def _points(self, small: SmallSystem) -> list[complex]:
         watched, discrete = len(self._weights(small)), self._dynamics.discrete
         ready = [*self._factors, *(-shift for shift in self._dynamics.ready_shifts)]
-        points = self._comm.decide(
-            lambda: covering_points(small, self._basis.A, watched, ready, self._missed, discrete)
-        )
+        points = self._comm.decide(lambda: covering_points(small, self._basis.A, watched, ready, discrete))
         if self._band:
             points = points_in_band(points, ready, self._band, self._dynamics.is_real)
         self._pole = self._comm.decide(lambda: small.best_pole(watched))
@@ -172,7 +164,7 @@ class Galerkin:
     def _expand(self, small: SmallSystem, points: list[complex]) -> SmallSystem:
         """Add the errors at each point. Returns `small` on the basis that they were added to."""
         basis, wanted = self._basis, self.wanted(small)
-        growth = int(max(wanted + _SPARE_GROWTH, _GROWTH * basis.size))
+        growth = int(max(wanted + 1, _GROWTH * basis.size))
         growth = max(min(growth, int((1 - _RESTART) * self._capacity / 2), _MOST_GROWTH), 1)
         if basis.size + 2 * growth > self._capacity:
             basis.restrict(self._comm.decide(lambda: self._kept_directions(small, points)))
@@ -182,16 +174,15 @@ class Galerkin:
             small = self.balance()
         # A complex solve gives a real system two vectors.
         vectors = sum(2 if self._dynamics.is_real and point.imag else 1 for point in points)
-        count = int(np.ceil(_OVERSAMPLING * growth / vectors))
+        count = int(np.ceil(growth / vectors))
         residuals = each_side(lambda adjoint: self._residuals(small, points, count, adjoint, [34, len(self.history)]))
         errors: Pair[list[Array]] = Pair([], [])
         for point in points:
-            for adjoint in SIDES:
-                with suppress(Singular):  # a mirrored Ritz value may be a deflated eigenvalue
-                    errors[adjoint].append(self._error(point, residuals[adjoint].pop(0), adjoint))
-        for adjoint in SIDES:
-            if errors[adjoint]:
-                basis.extend_by_largest(tall.side_by_side(errors[adjoint]), adjoint, growth)
+            with suppress(Singular):  # a mirrored Ritz value may be a deflated eigenvalue
+                solved = list(self._errors(point, residuals.map(lambda waiting: waiting.pop(0))))
+                errors.map(lambda held: held.append(solved.pop(0)))
+        if errors.direct:
+            basis.extend_by_largest(errors, 2 * growth)
         return small
 
     def _decays_in_rounding(self, small: SmallSystem) -> bool:
@@ -225,37 +216,37 @@ class Galerkin:
         exactly: bool = False,
     ) -> list[Array]:
         """`count` samples near each point, or `exactly` at it, in proportion to their part in the modes."""
-        dynamics, basis, multiple = self._dynamics, self._basis, self._basis.multiples[adjoint]
+        dynamics = self._dynamics
 
         def sampled(number: int, point: complex) -> Residuals:
             rng = np.random.default_rng([*seed, number, adjoint])
             frequencies = [point] if exactly else frequencies_around(point, rng, self._band)
-            a, e, z = residual_samples(
+            found = residual_samples(
                 small, self._weights(small), frequencies, count, adjoint, dynamics.spectrum.coefficients, rng
             )
-            parts = (2 * point.real * part for part in (a, e - multiple * z, z))  # B B* W is that multiple of E V
+            parts = (2 * point.real * part for part in found)
             if dynamics.is_real:
                 parts = (np.hstack([part.real, part.imag]) if point.imag else part.real for part in parts)
             return Residuals(*parts)
 
         samples = self._comm.decide(lambda: [sampled(number, point) for number, point in enumerate(points)])
-        a, e, z = (np.hstack(parts) for parts in zip(*samples))
-        states, rates = np.hsplit(basis.combined(np.hstack([a, e]), adjoint), 2)  # in one pass over the basis
-        R = dynamics.pencil.A(states, adjoint)
-        R -= dynamics.pencil.E(rates, adjoint)
-        if not multiple:
-            R += basis.forced(basis.combined(z, not adjoint), adjoint)
+        R = self._basis.residuals(Residuals(*(np.hstack(parts) for parts in zip(*samples))), adjoint)
         blocks = np.hsplit(R, np.cumsum([sample.a.shape[1] for sample in samples])[:-1])
         return [R if R.shape[1] == count else R[:, :count] + 1j * R[:, count:] for R in blocks]
 
-    def _error(self, point: complex, R: Array, adjoint: bool) -> Array:
-        """What a residual near `point` leaves in the response. Raises Singular."""
-        dynamics = self._dynamics
-        self._task.effort.spend_on_solves(dynamics.layout.size, R.shape[1])
+    def _errors(self, point: complex, residuals: Pair[Array]) -> Pair[Array]:
+        """What residuals near `point` leave in the responses. Raises Singular."""
+        dynamics, factor = self._dynamics, self._factor(point)
+        for R in residuals:
+            self._task.effort.spend_on_solves(dynamics.layout.size, R.shape[1])
         if self._basis.product.forces_constraints:
-            R = dynamics.admissible(R, adjoint)
-        X = self._factor(point).solve(R, adjoint)
-        return tall.side_by_side([X.real, X.imag]) if dynamics.is_real and np.iscomplexobj(X) else X
+            residuals = each_side(lambda adjoint: dynamics.admissible(residuals[adjoint], adjoint))
+
+        def error(adjoint: bool) -> Array:
+            X = factor.solve(residuals[adjoint], adjoint)
+            return tall.side_by_side([X.real, X.imag]) if dynamics.is_real and np.iscomplexobj(X) else X
+
+        return machine.on_both_sides(error, factor.is_reentrant)
 
     def _factor(self, point: complex) -> Factor:
         if point not in self._factors:
@@ -321,10 +312,9 @@ class Galerkin:
         passed = True
         for number, point in enumerate(points):
             error = 0.0
-            for adjoint in SIDES:
-                with suppress(Singular):
-                    X = self._error(point, residuals[adjoint][number], adjoint)
-                    error = max(error, float(la.norm(self._basis.lengths(X, adjoint))))
+            with suppress(Singular):
+                errors = self._errors(point, residuals.map(lambda blocks: blocks[number]))
+                error = max(float(la.norm(self._basis.lengths(errors[side], side))) for side in SIDES)
             log.info("checking the response: error %.1e of its bound", error / (_CHECK_TOLERANCE * self._task.accuracy))
             if self._comm.any(error > _CHECK_TOLERANCE * self._task.accuracy):
                 passed = False

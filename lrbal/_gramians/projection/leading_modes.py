@@ -11,7 +11,7 @@ from lrbal._gramians.factors import Gramians, Solution
 from lrbal._gramians.projection.basis import Basis
 from lrbal._gramians.projection.galerkin import Galerkin
 from lrbal._gramians.projection.inner_product import InnerProduct, diagonal_for
-from lrbal._gramians.projection.scouting import noise, scout
+from lrbal._gramians.projection.scouting import EXPECTED_MODES, FIRST_CUTOFF, SCATTER, noise, scout
 from lrbal._gramians.projection.small_system import SmallSystem
 from lrbal._gramians.saving import deflated_as_stored, read_state, stored_state, stored_unstable_modes
 from lrbal._gramians.task import Task, Unsettled
@@ -24,12 +24,8 @@ from lrbal._storage.checkpoint import State
 _STAGE = "projection"
 # Columns of noise. They show a multiple HSV that many times, and a square's double ones are common.
 _REAL_WIDTH, _COMPLEX_WIDTH = 3, 2
-# Sampled HSVs scatter about the true ones. One in a million is below this share, so all above it are looked at.
-_SCATTER = 2e-2
-_FIRST_CUTOFF = 2e-3  # of the sampled last wanted HSV, which may itself be too high
 _ROUNDS = 6  # of scouting, each wider or deeper
 _MULTIPLE = 1e-3  # HSVs this close may be one to the iteration
-_EXPECTED = 16  # modes, where only a tolerance is given
 # Sizes of the basis, for each wanted mode and beyond: the least that converges, and where the small system costs
 # more than a restart does.
 _LEAST, _LEAST_SPARE = 8, 40
@@ -45,7 +41,7 @@ class _Standing:
     """What a checkpoint holds beside the basis."""
 
     width: int
-    cutoff: float = _FIRST_CUTOFF
+    cutoff: float = FIRST_CUTOFF
     unseen: float = 0.0
     history: tuple[float, ...] = ()
     sampled: tuple[float, ...] = ()  # the HSVs that scouting showed, until the small system has accounted for them
@@ -77,12 +73,12 @@ class Projection:
                 if diagonal is not None:
                     diagonal = dynamics.scaling.from_state(dynamics.scaling.from_state(diagonal, False), False)[:, 0]
                 self._random_states = read_state(dynamics, stored, "states", False)
-                self._start(diagonal).extend(read_state(dynamics, stored, "basis", False), False)
+                self._start(diagonal).extend([(read_state(dynamics, stored, "basis", False), False)])
         if self._basis is None:
             earlier = task.start or self._krylov_vectors()
             self.scout_again(self.progress.width, self.progress.cutoff)
-            for adjoint, X in zip(SIDES, earlier or ()):
-                self.basis.extend(self.dynamics.unstable.off_state(X, adjoint), adjoint)
+            unstable = self.dynamics.unstable
+            self.basis.extend((unstable.off_state(X, side), side) for X, side in zip(earlier or (), SIDES))
 
     @machine.one_thread()
     def settle(self) -> SmallSystem:
@@ -98,8 +94,8 @@ class Projection:
                 return small
             if too_few or self.may_hide_copies(small, wanted):
                 self.scout_again(2 * progress.width, progress.cutoff)
-            elif progress.unseen > _SCATTER * last:
-                self.scout_again(progress.width, progress.cutoff * _SCATTER * last / progress.unseen / 2)
+            elif progress.unseen > SCATTER * last:
+                self.scout_again(progress.width, progress.cutoff * SCATTER * last / progress.unseen / 2)
             else:
                 return small
             found = len(small.hsv)
@@ -153,8 +149,7 @@ class Projection:
         self._task = self._task.on(dynamics)
         if self._basis is None or len(dynamics.unstable) > unstable:
             self._start(diagonal_for(dynamics, self._task.forcings, scouted.variances))
-        for adjoint in SIDES:
-            self.basis.extend(scouted.directions[adjoint], adjoint)
+        self.basis.extend(zip(scouted.directions, SIDES))
         self._random_states = scouted.states
         self.progress = _Standing(width, cutoff, scouted.unseen, self.progress.history, tuple(scouted.hsv))
 
@@ -181,7 +176,7 @@ class Projection:
                 checkpoint.offer(_STAGE, state)
 
             checkpoint.offer(_STAGE, state)
-            small = galerkin.converge(after_step, max(self.progress.sampled, default=np.inf) / _SCATTER)
+            small = galerkin.converge(after_step, max(self.progress.sampled, default=np.inf) / SCATTER)
             account(small)
             if self.progress.sampled:
                 raise Unsettled(
@@ -207,21 +202,26 @@ class Projection:
 
     def expanded(self, coefficients: Array, adjoint: bool) -> Array:
         """The states, or the adjoint states, that the small system's stand for."""
-        whole = self.basis.product.whole(self.basis.combined(coefficients, adjoint), adjoint)
+        return self._whole(self.basis.combined(coefficients, adjoint), adjoint)
+
+    def _whole(self, X: Array, adjoint: bool) -> Array:
+        whole = self.basis.product.whole(X, adjoint)
         self.dynamics.unstable.remove_from(whole, adjoint)
         return whole
 
     @machine.one_thread()
     def result(self, small: SmallSystem) -> Gramians:
+        """It uses up the basis."""
         dynamics = self.dynamics
         count = min(self._task.wanted(small.hsv, False), len(small.hsv))
         width = min(2 * count + _SPARE_MODES, len(small.hsv))
         hsv, identity = small.hsv[:width], np.eye(width)
-        Z, L = each_side(lambda adjoint: self.expanded(small.modes[adjoint][:, :width] * np.sqrt(hsv), adjoint))
+        factors = self.basis.turned_into(small.modes.map(lambda modes: modes[:, :width] * np.sqrt(hsv)))
+        Z, L = each_side(lambda adjoint: self._whole(factors[adjoint], adjoint))
         self.basis.product.close()
         discarded = None
         if self._task.band is None:  # the samples are of all frequencies
-            discarded = np.array(self._random_states, order="F")
+            discarded = np.asfortranarray(self._random_states)
             kept = tall.inner(L, dynamics.pencil.E(discarded), dynamics.comm) / hsv[:, None]
             tall.subtract_product(discarded, Z, kept)
         vectors = Pair(identity, identity)
@@ -256,7 +256,7 @@ def _long_last(hsv: Array, breaks: Array) -> list[Array]:
 def _share_memory(task: Task) -> tuple[int, float]:
     """The columns that the basis may have, and the bytes that are left for factorisations."""
     dynamics, memory = task.dynamics, task.settings.budget(task.dynamics.comm)
-    expected = task.order.rank or _EXPECTED
+    expected = task.order.rank or EXPECTED_MODES
     column = dynamics.layout.size * dynamics.dtype.itemsize
     # The samples that the basis starts from take half as much again, and stored test vectors a whole.
     copies = 1.5 if isinstance(dynamics.pencil.E, Diagonal) else 2.5

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrbal._backends.operators import Diagonal
 from lrbal._base import Array
 from lrbal._gramians.adi.driver import drive
 from lrbal._gramians.adi.iteration import Terms
 from lrbal._gramians.adi.job import Job, Status
-from lrbal._gramians.adi.residual import Residual
-from lrbal._gramians.adi.witness import WITNESS_GOAL, white_noise
+from lrbal._gramians.adi.residual import GOAL_ALONE, Residual
+from lrbal._gramians.adi.witness import white_noise, witness_goal
 from lrbal._gramians.factors import DISCARDED_SAMPLES, Gramians
+from lrbal._gramians.projection.fast_modes import PASSED, FastModes
 from lrbal._gramians.saving import read_right_side, read_state, stored_right_side, stored_state
 from lrbal._gramians.task import Task
 from lrbal._model.dynamics import Dynamics
@@ -24,12 +24,16 @@ from lrbal._parallel import tall
 from lrbal._storage.archive import Archive
 from lrbal._storage.checkpoint import State
 
+# Sampled HSVs scatter about the true ones. One in a million is below this share, so all above it are looked at.
+SCATTER = 2e-2
+FIRST_CUTOFF = 2e-3  # of the sampled last wanted HSV, which may itself be too high
+EXPECTED_MODES = 16  # where only a tolerance is given
+
 _STAGE = "scouting"
 _SAMPLED = 1e-2  # the residual of a sample, relative; it needs no more digits than its own scatter
-_GOAL_ALONE = 1e-9  # the same without a witness
 _UNIFORM = 1e-3  # noise through a diagonal B with no smaller entries, relatively, is as good as white
 _BLOCK = 16  # columns that are multiplied by E at a time
-_FIRST_LIMIT = 40  # columns of a sample, before it is first compressed
+_FIRST_LIMIT = 32  # columns of a sample, before it is first compressed
 _SLACK = 0.1  # of their goals, that iterative solves may leave in the residuals: the samples need only be rough
 
 
@@ -78,44 +82,62 @@ class _Scouting(Job):
         if stored:
             self._unseen, self._mixed, self._compressions = stored.facts["counts"]
             self._states[:] = read_state(dynamics, stored, "states", False)
-        floor = self._white_floor()
-        super().__init__([self._residual(adjoint, floor, stored) for adjoint in SIDES])
-        if floor:
-            self.witness = self.residuals[0]
+        self._units = each_side(self._units_of_white_noise)
+        self._is_white = self._units.map(lambda units: units is not None)
+        self._fast = FastModes(*stored.facts["fast"]) if stored and stored.facts.get("fast") else None
+        starts = self._stored_noise(stored) if stored else self._new_noise(cutoff / FIRST_CUTOFF)
+        super().__init__([self._residual(adjoint, starts[adjoint]) for adjoint in SIDES])
+        self.rate = self._fast.radius if self._fast else None
+        if any(self._is_white):
+            self.witness = self.residuals[not self._is_white.direct]
         elif not dynamics.spectrum.interval:
             self.witness = white_noise(dynamics, stored)
+
+    @property
+    def witnesses(self) -> list[Residual]:
+        return [self.residuals[side] for side in SIDES if self._is_white[side]] or super().witnesses
 
     @property
     def _step_columns(self) -> int:
         """The most that one step adds: for two shifts, each with its conjugate."""
         return (4 if self._dynamics.is_real else 2) * self._width
 
-    def _white_floor(self) -> float:
-        """How strongly noise through B drives each equation at least, if it can stand for the witness; else 0."""
-        forcing, dynamics = self._task.forcings.direct, self._dynamics
-        root = forcing.root or forcing.rough_root
-        if not isinstance(root, Diagonal) or dynamics.spectrum.interval:
-            return 0.0
-        sizes = root.row_sums()[~dynamics.algebraic.equations.direct[:, 0]]
-        least, largest = dynamics.comm.min(sizes.min(initial=np.inf)), dynamics.comm.max(sizes.max(initial=0.0))
-        return float(least / np.sqrt(self._width)) if least > _UNIFORM * largest else 0.0
-
-    def _residual(self, adjoint: bool, floor: float, stored: Archive | None) -> Residual:
+    def _units_of_white_noise(self, adjoint: bool) -> Array | None:
+        """Those in which that side's noise is at least standard normal, if it can stand for the witness."""
         dynamics = self._dynamics
-        R = noise(self._task, self._width, adjoint)
-        size = tall.norm(R, dynamics.comm)
-        goal = _SAMPLED * size
-        if floor:  # the direct residual is the witness, and the other only follows it
-            goal = np.inf if adjoint else WITNESS_GOAL ** (2 / self._degrees) * floor
-        if stored:
-            R = read_right_side(dynamics, stored, f"residual{adjoint:d}", adjoint)
-            self._samples[adjoint].append(read_state(dynamics, stored, f"sample{adjoint:d}", adjoint))
-        return Residual(dynamics, R, adjoint, goal, self._samples[adjoint].append, _GOAL_ALONE * size)
+        if dynamics.spectrum.interval or (sizes := self._task.forcings[adjoint].floor()) is None:
+            return None
+        is_algebraic = dynamics.algebraic.equations[adjoint][:, 0]
+        largest = dynamics.comm.max(sizes[~is_algebraic].max(initial=0.0))
+        sizes = np.where(is_algebraic, largest, sizes)
+        if dynamics.comm.any(np.any(sizes <= _UNIFORM * largest)):
+            return None
+        return np.sqrt(self._width) / sizes
 
-    @property
-    def _degrees(self) -> int:
-        """Of freedom in the noise along one mode. With more of them, it is less likely to be small by chance."""
-        return min(self._width * (1 if self._dynamics.is_real else 2), 4)
+    def _new_noise(self, share: float) -> Pair[Array]:
+        task = self._task
+        if all(self._is_white):
+            self._fast = FastModes.below(task, task.order.rank or EXPECTED_MODES, share)
+        starts = each_side(lambda adjoint: np.array(noise(task, self._width, adjoint), order="F"))
+        if self._fast:
+            self._fast.filtered(task, starts, self._samples.map(lambda sample: sample.append))
+        return starts
+
+    def _stored_noise(self, stored: Archive) -> Pair[Array]:
+        for adjoint in SIDES:
+            self._samples[adjoint].append(read_state(self._dynamics, stored, f"sample{adjoint:d}", adjoint))
+        return each_side(lambda adjoint: read_right_side(self._dynamics, stored, f"residual{adjoint:d}", adjoint))
+
+    def _residual(self, adjoint: bool, R: Array) -> Residual:
+        dynamics = self._dynamics
+        size = np.inf if any(self._is_white) else tall.norm(noise(self._task, self._width, adjoint), dynamics.comm)
+        goal = _SAMPLED * size
+        if sides := sum(self._is_white):  # a side that is not white only follows
+            goal = witness_goal(self._width, dynamics.is_real, sides) if self._is_white[adjoint] else np.inf
+            goal *= PASSED if self._fast else 1
+        return Residual(
+            dynamics, R, adjoint, goal, self._samples[adjoint].append, GOAL_ALONE * size, self._units[adjoint]
+        )
 
     def deflate(self, dynamics: Dynamics) -> bool:
         self._task, self._dynamics = self._task.on(dynamics), dynamics
@@ -127,8 +149,9 @@ class _Scouting(Job):
     def review(self, factorisations: int, relaxed: bool) -> Status:
         variances = each_side(self._variances)
         hsv = self._compress()
-        directions = self._samples.map(lambda sample: sample.array)
-        self.scouted = Scouted(directions, hsv, self._unseen, variances, self._states)
+        directions = self._samples.map(lambda sample: sample.finished())
+        unseen = max(self._unseen, 2 * SCATTER * self._fast.largest_hsv if self._fast else 0)  # which needs no scatter
+        self.scouted = Scouted(directions, hsv, unseen, variances, self._states)
         return Status.CONVERGED
 
     def _variances(self, adjoint: bool) -> Array:
@@ -166,4 +189,4 @@ class _Scouting(Job):
             arrays[f"residual{adjoint:d}"] = stored_right_side(dynamics, self.residuals[adjoint].R, adjoint)
             arrays[f"sample{adjoint:d}"] = stored_state(dynamics, self._samples[adjoint].array, adjoint)
         counts = [self._unseen, self._mixed, self._compressions]
-        return {"plan": [self._width, self._cutoff], "counts": counts}, arrays
+        return {"plan": [self._width, self._cutoff], "counts": counts, "fast": self._fast and list(self._fast)}, arrays

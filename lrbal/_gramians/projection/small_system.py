@@ -22,11 +22,12 @@ from lrbal._gramians.dense.triangular import (
 )
 from lrbal._gramians.factors import NOISE
 from lrbal._pair import Pair, each_side
-from lrbal._parallel import tall
+from lrbal._parallel import machine, tall
 from lrbal._settings import Band
 
 _NOISE_OF_SQUARES = 1e-8  # of the largest HSV, where neither B nor C is known but as B B* and C* C
 _LEAST_SHARE = 1e-5  # an eigenvalue that seems not to matter may do so only because it is not resolved
+_WORTH_THREADS = 100  # states
 _NUDGE = 1e-14  # a Ritz value exactly on the axis is moved off it by this share of its size
 
 
@@ -66,29 +67,22 @@ def balance_form(
 ) -> SmallSystem:
     bases = Pair(form.right, form.left)
 
-    def transformed(adjoint: bool) -> Array:
-        rows = bases.opposite(adjoint).conj().T @ forcings[adjoint]
-        return rows if rooted[adjoint] else rows @ bases.opposite(adjoint)
-
-    terms = each_side(transformed)
-
-    def root(adjoint: bool) -> Array:
+    def root_and_gram(adjoint: bool) -> tuple[Array, Array]:
+        term = bases.opposite(adjoint).conj().T @ forcings[adjoint]
+        term = term if rooted[adjoint] else term @ bases.opposite(adjoint)
         # Only over all frequencies are the responses of the stable and the unstable part orthogonal.
         parts = form.parts if band is None else [slice(None)]
-        blocks = [
-            _root(form.T[part, part], terms[adjoint], part, rooted[adjoint], adjoint, discrete, band) for part in parts
-        ]
+        blocks = [_root(form.T[part, part], term, part, rooted[adjoint], adjoint, discrete, band) for part in parts]
         Z = bases[adjoint] @ la.block_diag(*blocks)
-        return real_root(Z) if real else Z
+        return real_root(Z) if real else Z, term @ term.conj().T if rooted[adjoint] else term
 
-    Z, L = each_side(root)
+    (Z, L), grams = zip(*machine.on_both_sides(root_and_gram, together=len(form.T) > _WORTH_THREADS))
     U, hsv, Vh = tall.small_svd(L.conj().T @ Z)
     count = int(np.sum(hsv > (NOISE if any(rooted) else _NOISE_OF_SQUARES) * hsv.max(initial=0)))
     hsv = hsv[:count]
     modes = Pair(Z @ Vh[:count].conj().T / np.sqrt(hsv), L @ U[:, :count] / np.sqrt(hsv))
     along = each_side(lambda adjoint: bases.opposite(adjoint)[:, : form.unstable].conj().T @ modes[adjoint])
-    grams = each_side(lambda side: terms[side] @ terms[side].conj().T if rooted[side] else terms[side])
-    return SmallSystem(form, grams, hsv, modes, abs(np.sum(along.adjoint.conj() * along.direct, axis=0)))
+    return SmallSystem(form, Pair(*grams), hsv, modes, abs(np.sum(along.adjoint.conj() * along.direct, axis=0)))
 
 
 def _root(T: Array, term: Array, part: slice, rooted: bool, adjoint: bool, discrete: bool, band: Band | None) -> Array:
