@@ -2,7 +2,6 @@
 
 import contextlib
 import cProfile
-import importlib
 import io
 import itertools
 import json
@@ -20,20 +19,25 @@ import numpy as np
 import scipy.io
 import scipy.linalg as la
 import scipy.sparse as sp
+from wake_loop import placed, sideways
 
 import lrbal
+from lrbal._backends import pardiso
+from lrbal._backends.pencil import usual_backend
 from lrbal._cli.main import main
+from lrbal._facade import record_of
 from lrbal._parallel.comm import as_comm
 from lrbal._parallel.layout import Layout
 
+EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 WORLD = as_comm(None)
 Result = dict[str, Any]
 
 # Functions whose own time is a sparse factorisation, a solve, a sparse product or BLAS.
 KERNELS = re.compile(
     r"SuperLU|gstrf|(matSolve|'solve'|'setUp').*petsc4py|_matvec|banded.py:(solve|_factor_block)|_decomp|linalg"
-    r"|tall.py:(inner|part|<lambda>|norm|add_scaled|combine)|ritz.py:_mixed|factors.py:modes"
-    r"|pivoting.py:(_images|_with_ends)"
+    r"|tall.py:(inner|part|<lambda>|norm|add_scaled|combine)|factors.py:modes"
+    r"|multifrontal.py|pivoting.py:(_images|_with_ends)"
 )
 
 
@@ -66,12 +70,49 @@ def cli(line: str, profile: bool = True) -> Result:
     return facts | json.loads(WORLD.broadcast(out.getvalue()))
 
 
-def forced_everywhere(path: str, rank: int) -> Result:
-    """A model's pencil, in the norm of its E."""
-    model = lrbal.load(path)
-    assert isinstance(model, lrbal.System)
-    seconds, found = timed(lambda: lrbal.balance(lrbal.System(model.A, E=model.E, weights=model.E), rank))
+def without_pardiso() -> None:
+    """As in a plain install."""
+    pardiso.library = lambda: None  # type: ignore[assignment]
+
+
+def flow(path: str) -> dict[str, Any]:
+    """A, E and the coordinates: from a file, or for "polar" of the example's wake on a finer mesh."""
+    without_pardiso()
+    if path != "polar":
+        return scipy.io.loadmat(path, spmatrix=False)
+    wake = runpy.run_path(str(EXAMPLES / "blowing_and_suction.py"))["wake"](72, 44)
+    inner = np.setdiff1d(np.arange(wake.basis.N), wake.boundary)
+    return {"A": wake.A[inner][:, inner], "E": wake.E[inner][:, inner], "coords": wake.basis.doflocs.T[inner]}
+
+
+def flow_everywhere(path: str) -> Result:
+    """Forced and observed everywhere in the norm of its E, with six sensors and six actuators."""
+    given = flow(path)
+    system = lrbal.System(given["A"], E=given["E"], weights=given["E"], coords=given["coords"])
+    del given
+    seconds, found = timed(lambda: lrbal.place(system, 6, 6))
+    return {"seconds": seconds, "hsv": found.balancing.hsv.tolist(), "states": system.n}
+
+
+def flow_between_ports(path: str) -> Result:
+    """From two sideways forces behind the cylinder to two sideways velocities further downstream."""
+    wake = flow(path)
+    forces, velocities = (sideways(wake, centres) for centres in ([1 + 0.7j, 1 - 0.8j], [3 + 0.3j, 5 - 0.2j]))
+    seconds, found = timed(lambda: lrbal.balance(lrbal.System(wake["A"], forces, velocities.T, E=wake["E"]), 6))
     return {"seconds": seconds, "hsv": found.hsv.tolist()}
+
+
+def flow_under_control(path: str) -> Result:
+    wake = flow(path)
+    seconds, placement = timed(lambda: placed(wake))
+    return {"seconds": seconds, "h2": placement.h2}
+
+
+def one_factorisation(path: str) -> Result:
+    """For a complex shift, once the pattern is analysed."""
+    given = flow(path)
+    pencil = record_of(lrbal.System(given["A"], E=given["E"])).pencil(usual_backend(WORLD))
+    return {"seconds": timed(lambda: pencil.factor(-0.1 + 0.8j).close(), 2)[0]}
 
 
 def plate(path: str, peer: bool) -> Result:
@@ -87,23 +128,6 @@ def plate(path: str, peer: bool) -> Result:
     B = 1.0 * (np.arange(K.shape[0])[:, None] == [19979, 9989])
     seconds, found = timed(lambda: lrbal.balance(lrbal.System.second_order(M, K, B=B, C=B.T, rayleigh=(2, 1e-5)), 10))
     return {"seconds": seconds, "hsv": found.hsv.tolist()}
-
-
-def solves(source: str, rank: int) -> Result:
-    """The columns that a built-in model's run solves for, counted through `solve=`."""
-    from lrbal._cli.commands import _model
-
-    name, _, keys = source.partition(":")
-    A, factors, columns = sp.csc_array(_model(name, keys).A), {}, []
-
-    def solve(shift: complex, X: Any, adjoint: bool) -> Any:
-        if shift not in factors:
-            factors[shift] = sp.linalg.splu(sp.csc_array(A + shift * sp.eye_array(A.shape[0])))
-        columns.append(X.shape[1])
-        return factors[shift].solve(X, "H" if adjoint else "N")
-
-    lrbal.balance(lrbal.System(A, solve=solve), rank)
-    return {"solves": sum(columns), "shifts": len(factors)}
 
 
 def pymor(path: str, rank: int) -> Result:
@@ -415,8 +439,7 @@ def own_rows_of_cube(side: int, stencil: dict[tuple[int, ...], float], seed: int
 def trilinear_cube(side: int, with_pardiso: bool = False) -> Result:
     """Heat, with three heaters and three thermometers."""
     if not with_pardiso:
-        with contextlib.suppress(ImportError):  # the release has none
-            importlib.import_module("lrbal._backends.pardiso").library = lambda: None  # type: ignore[attr-defined]
+        without_pardiso()
     h = 1 / (side + 1)
     k, m = {-1: -1 / h, 0: 2 / h, 1: -1 / h}, {-1: h / 6, 0: 2 * h / 3, 1: h / 6}
     offsets = list(itertools.product((-1, 0, 1), repeat=3))
@@ -430,10 +453,8 @@ def trilinear_cube(side: int, with_pardiso: bool = False) -> Result:
     return {"seconds": seconds, "cpu": time.process_time() - start, "hsv": found.hsv.tolist()}
 
 
-def convection_cube(side: int, options: str = "", seed: int | None = None) -> Result:
+def convection_cube(side: int, seed: int | None = None) -> Result:
     """Forced and observed everywhere, with every point a candidate."""
-    if options:
-        sys.modules["petsc4py.PETSc"].Options().insertString(options)
     h, stencil = 1 / (side + 1), {}
     for axis, wind in zip(np.eye(3, dtype=int), (8.0, 4.0, 2.0)):
         stencil |= {tuple(sign * axis): 1 / h**2 - sign * wind / (2 * h) for sign in (-1, 1)}
@@ -444,7 +465,7 @@ def convection_cube(side: int, options: str = "", seed: int | None = None) -> Re
 
 
 def cube(side: int) -> Result:
-    example = runpy.run_path(str(Path(__file__).resolve().parents[2] / "examples/convection_3d.py"))
+    example = runpy.run_path(str(EXAMPLES / "convection_3d.py"))
     return {"seconds": timed(lambda: example["main"](side))[0]}
 
 

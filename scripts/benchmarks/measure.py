@@ -16,7 +16,7 @@ import numpy as np
 
 ROOT = Path(__file__).resolve().parents[2]
 DATA = Path(os.environ.get("LRBAL_DATA", ROOT.parent / "shared" / "data"))
-RELEASE = "923b405"
+RELEASE = "4560219"
 CPU = Path("/proc/cpuinfo").read_text()
 
 
@@ -42,6 +42,17 @@ def measure(
         environment["OPENBLAS_CORETYPE"] = "SkylakeX" if "avx512f" in CPU else "Haswell"
     out = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True, timeout=7200).stdout
     return SimpleNamespace(**json.loads(out.splitlines()[-1]))
+
+
+@functools.cache
+def wake(fineness: float, reynolds: int) -> str:
+    """The file of a cylinder wake. They take minutes to make, and so are kept."""
+    path = ROOT / "build" / "wakes" / f"{fineness:g}-{reynolds}.mat"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        maker = [sys.executable, DATA / "wake/make_wake.py", path.with_name(f"{fineness:g}-{{}}.mat"), str(fineness)]
+        subprocess.run([*maker, *map(str, {min(reynolds, 60), reynolds})], check=True, capture_output=True)
+    return str(path)
 
 
 def counted(job: str, *arguments: Any, ranks: int) -> Any:

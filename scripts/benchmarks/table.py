@@ -3,11 +3,11 @@
 import json
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from measure import DATA, counted, hardware, measure
+from measure import DATA, counted, hardware, measure, wake
 
 Rows = Iterator[tuple[str, str]]
 BENCHMARKS: dict[str, Callable[[], Rows]] = {}
@@ -35,44 +35,69 @@ def offset(coords: list[list[float]], expected: list[float]) -> str:
 def rail() -> Rows:
     path = DATA / "rail/rail_79841.mat"
     expected = json.loads((DATA / "reference.json").read_text())["rail/rail_79841.mat"]["hsv"]
-    peer = measure("pymor", str(path), 20)
+    line = f"reduce {path} --rank 20"
+    pairs = [(measure("pymor", str(path), 20), measure("cli", line, False)) for _ in range(5)]
+    peer, run = map(median, zip(*pairs))
+    ratios = sorted(theirs.seconds / own.seconds for theirs, own in pairs)
     yield "`rail_79841` to order 20, pyMOR's `BTReductor`", f"{cost(peer)}, {error(peer.hsv, expected)}"
-    for name, ranks in (("SciPy", 0), ("PETSc on 2 ranks", 2)):
-        run = measure("cli", f"reduce {path} --rank 20", ranks=ranks)
-        ratios = f"**{peer.seconds / run.seconds:.1f}× faster**, in {run.memory / peer.memory:.2f} of the memory"
-        yield (f"… lrbal, {name}", f"{cost(run)}, {error(run.hsv, expected)}: {ratios}; kernels {run.kernels:.0%}")
+    yield (
+        "… lrbal, SciPy",
+        f"{cost(run)}, {error(run.hsv, expected)}: **{ratios[2]:.1f}× faster** ({ratios[0]:.1f} to {ratios[-1]:.1f} in "
+        f"five pairs of runs), in {run.memory / peer.memory:.2f} of the memory",
+    )
+    run = measure("cli", line, False, ranks=2)
+    yield "… lrbal, PETSc on 2 ranks", f"{cost(run)}, {error(run.hsv, expected)}"
 
 
-def beside_the_release(job: str, *arguments: Any, count: int, repeats: int = 1) -> str:
-    """The quickest of `repeats` runs of each, taken in turn. The first `count` HSVs are compared."""
-    pairs = [[measure(job, *arguments, release=release) for release in (True, False)] for _ in range(repeats)]
-    old, new = (min(runs, key=lambda run: run.seconds) for runs in zip(*pairs))
-    return comparison(new, old, count)
+def median(runs: Sequence[Any]) -> Any:
+    return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
 
 
-def comparison(new: Any, old: Any, count: int) -> str:
-    return (
-        f"{cost(new)}, the release {cost(old)}: **{old.seconds / new.seconds:.2f}× as fast**, in "
-        f"{new.memory / old.memory:.2f} of the memory; {error(new.hsv, old.hsv[:count])} of its"
+def timing(job: str, *arguments: Any, hsvs: int = 0, repeats: int = 1, ranks: int = 0) -> str:
+    """The median run. With --release that takes turns with it, and their first `hsvs` are compared."""
+    codes = (False, True) if "--release" in sys.argv else (False,)
+    turns = [[measure(job, *arguments, ranks=ranks, release=release) for release in codes] for _ in range(repeats)]
+    new, *released = map(median, zip(*turns))
+    return cost(new) + "".join(
+        f", the release {cost(old)}: **{old.seconds / new.seconds:.2f}× as fast**, in "
+        f"{new.memory / old.memory:.2f} of the memory" + (f"; {error(new.hsv, old.hsv[:hsvs])} of its" if hsvs else "")
+        for old in released
     )
 
 
 @benchmark
 def projection() -> Rows:
-    for source, rank in (("ginzburg-landau:n=5000", 5), ("ginzburg-landau-2d:nx=120,ny=60", 20)):
-        old, new = (measure("solves", source, rank, release=release) for release in (True, False))
-        yield f"`{source}`, {rank} modes", f"{new.solves:,} solves at {new.shifts} shifts, the release {old.solves:,}"
-    plane, line = "ginzburg-landau-2d:nx=300,ny=150", "ginzburg-landau:n=1000000"
-    yield f"`{plane}`, 20 modes", beside_the_release("cli", f"reduce {plane} --rank 20", False, count=20)
-    wake = str(DATA / "wake/cylinder_wake_re60.mat")
-    yield "Re 60 wake forced everywhere, 6 modes", beside_the_release("forced_everywhere", wake, 6, count=6)
-    yield f"`{line}`, 5 modes", beside_the_release("cli", f"reduce {line} --rank 5", False, count=5)
+    for source, rank in (("ginzburg-landau-2d:nx=300,ny=150", 20), ("ginzburg-landau:n=1000000", 5)):
+        yield f"`{source}`, {rank} modes", timing("cli", f"reduce {source} --rank {rank}", False, hsvs=rank, repeats=3)
+
+
+@benchmark
+def wakes() -> Rows:
+    yield "Re 60, 26,352 states, 6 pairs", timing("flow_everywhere", wake(1, 60), hsvs=4, repeats=3)
+    for reynolds in (40, 100):
+        yield f"… Re {reynolds}", timing("flow_everywhere", wake(1, reynolds), hsvs=4)
+    yield "… Re 60, 2 inputs and 2 outputs, 6 modes", timing("flow_between_ports", wake(1, 60), hsvs=4)
+    yield "Re 70 on a polar mesh of quadrilaterals, 6 pairs", timing("flow_everywhere", "polar", hsvs=4)
+
+
+@benchmark
+def finer_wake() -> Rows:
+    yield "Re 60, 102,282 states, 6 pairs", timing("flow_everywhere", wake(2, 60), hsvs=4)
+
+
+@benchmark
+def largest_wake() -> Rows:
+    one, run = (measure(job, wake(6, 60), ranks=2) for job in ("one_factorisation", "flow_everywhere"))
+    yield (
+        f"Re 60, {run.states:,} states, 6 pairs, 2 ranks",
+        f"{cost(run)}: as long as {run.seconds / one.seconds:.0f} factorisations",
+    )
 
 
 @benchmark
 def few_inputs() -> Rows:
     line = f"reduce {DATA / 'rail/rail_79841.mat'} --rank 20"
-    yield "`rail_79841` to order 20", beside_the_release("cli", line, False, count=20, repeats=3)
+    yield "`rail_79841` to order 20", timing("cli", line, False, hsvs=20, repeats=5)
     line = f"reduce {DATA / 'slicot/iss12a.mat'} --rank 12"
     auto, dense = (measure("cli", f"{line} --method {method}", False) for method in ("auto", "dense"))
     expected = json.loads((DATA / "reference.json").read_text())["slicot/iss12a.mat"]["hsv"]
@@ -95,8 +120,8 @@ def plate() -> Rows:
 
 @benchmark
 def largest() -> Rows:
-    for source in ("ginzburg-landau:n=5000000", "ginzburg-landau-2d:nx=1600,ny=800"):
-        yield f"`{source}`, 5 modes", cost(measure("cli", f"reduce {source} --rank 5 --memory 20GB", False))
+    for source in ("ginzburg-landau:n=10000000", "ginzburg-landau-2d:nx=1600,ny=800"):
+        yield f"`{source}`, 5 modes", cost(measure("cli", f"reduce {source} --rank 5 --memory 22GB", False))
 
 
 @benchmark
@@ -209,14 +234,12 @@ def large_planes() -> Rows:
 
 @benchmark
 def heat_cube() -> Rows:
-    yield "40³ trilinear elements, 3 inputs and outputs, SciPy", beside_the_release("trilinear_cube", 40, count=10)
+    yield "40³ trilinear elements, 3 inputs and outputs, SciPy", timing("trilinear_cube", 40, hsvs=10)
 
 
 @benchmark
 def convection_cube() -> Rows:
-    new = measure("convection_cube", 60, ranks=2)
-    old = measure("convection_cube", 60, "-lrbal_ksp_type gmres -lrbal_pc_type hypre", ranks=2, release=True)
-    yield "Convection on 60³, every point a candidate, 2 ranks", comparison(new, old, count=4)
+    yield "Convection on 60³, every point a candidate, 2 ranks", timing("convection_cube", 60, hsvs=4, ranks=2)
 
 
 @benchmark
@@ -313,11 +336,12 @@ def estimates() -> Rows:
 @benchmark
 def closed_loop() -> Rows:
     for source in ("ginzburg-landau:n=100000,mu0=0.41", "ginzburg-landau-2d:nx=300,ny=150,mu0=0.49"):
-        run = measure("cli", f"place {source} --closed-loop {FIVE}", False)
-        yield (
-            f"Closed loop, `{source}`, 5 pairs",
-            f"{cost(run)}, H2 {run.h2:.4g} with {run.controller_states} states, growth {run.closed_loop_growth:.3f}",
-        )
+        yield f"Closed loop, `{source}`, 5 pairs", timing("cli", f"place {source} --closed-loop {FIVE}", False)
+
+
+@benchmark
+def controlled_wake() -> Rows:
+    yield "Closed loop, Re 60 wake of 26,352 states, 2 pairs", timing("flow_under_control", wake(1, 60))
 
 
 @benchmark
@@ -372,7 +396,7 @@ def traffic() -> Rows:
 
 @benchmark
 def renumbering() -> Rows:
-    ordered, shuffled = (counted("convection_cube", 32, "", seed, ranks=4) for seed in (None, 0))
+    ordered, shuffled = (counted("convection_cube", 32, seed, ranks=4) for seed in (None, 0))
     assert np.allclose(ordered.places, shuffled.places)
     yield (
         "Convection on 32³, numbered at random, 4 ranks",
@@ -400,4 +424,4 @@ def main(names: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main([word for word in sys.argv[1:] if word != "--release"])

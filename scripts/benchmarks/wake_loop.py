@@ -17,15 +17,16 @@ import scipy.sparse.linalg as sla
 import lrbal
 
 NOISE, PRICE = 1e-2, 1.0
+DISTURBED = (-2.5 - 0.8j, -2.5 + 0.1j, -2.5 + 0.9j)
 FIRST_STEP, LONGEST_STEP, STEPS_OF_A_LENGTH = 1e-4, 0.1, 40
 LEFT = 1e-6  # of the largest power of the cost: where the simulation ends
 
 
-def disturbances(wake):
-    """Sideways forces, each a Gaussian."""
+def sideways(wake, centres):
+    """Forces, each a Gaussian around a point x + iy."""
     x, y = wake["coords"].T
     is_sideways = (np.arange(len(x)) % 2 == 1) & ~wake["pressure"].ravel().astype(bool)
-    shapes = [is_sideways * np.exp(-((x + 2.5) ** 2 + (y - height) ** 2) / 0.25) for height in (-0.8, 0.1, 0.9)]
+    shapes = [is_sideways * np.exp(-(abs(x + 1j * y - centre) ** 2) / 0.25) for centre in centres]
     return wake["E"] @ np.column_stack(shapes)
 
 
@@ -52,13 +53,17 @@ def simulated_h2(A, E, F, placement):
             return np.sqrt(energy)
 
 
-def main(path):
-    wake = scipy.io.loadmat(path, spmatrix=False)
-    A, E, F, (x, y) = wake["A"], wake["E"], disturbances(wake), wake["coords"].T
+def placed(wake):
+    x, y = wake["coords"].T
     behind = lrbal.Constraints(allowed=(x > 0) & (x < 6) & (abs(y) < 2) & ~wake["pressure"].ravel().astype(bool))
     rules = {"candidates": "states", "sensor_constraints": behind, "actuator_constraints": behind}
-    system, start = lrbal.System(A, F, E=E, coords=wake["coords"]), time.perf_counter()
-    placement = lrbal.place(system, 2, 2, closed_loop=lrbal.LQG(Q=E, V=NOISE, R=PRICE), **rules)
+    system = lrbal.System(wake["A"], sideways(wake, DISTURBED), E=wake["E"], coords=wake["coords"])
+    return lrbal.place(system, 2, 2, closed_loop=lrbal.LQG(Q=wake["E"], V=NOISE, R=PRICE), **rules)
+
+
+def main(path):
+    wake, start = scipy.io.loadmat(path, spmatrix=False), time.perf_counter()
+    A, E, F, placement = wake["A"], wake["E"], sideways(wake, DISTURBED), placed(wake)
     print(
         f"{A.shape[0]} states, {time.perf_counter() - start:.0f} s: {placement}, {placement.controller_states} states"
     )
