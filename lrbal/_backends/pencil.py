@@ -74,7 +74,7 @@ class Pencil:
         self._solvers: list[Solver] = []
         self.choice: SolverChoice | None = None  # for the shifted matrices, if lrbal solves with their entries
         self.hermitian, self.has_options = False, self._backend.has_options()
-        self.factor_bytes, self.fill = 0, 0.0  # of the last factorisation by a general sparse solver
+        self.factor_bytes, self.fill = 0, 0.0  # to expect from a general sparse solver, by its last factorisation
         if isinstance(A, Sparse) and isinstance(E, Sparse) and solve is None and preconditioner is None:
             self.hermitian = A.is_hermitian and E.is_hermitian
             pattern, self._a, self._e = _on_one_pattern(A.matrix, E.matrix)
@@ -181,7 +181,8 @@ class Pencil:
             advise(choice.advice)
         factor = directly()
         if factor.exact and not choice.is_banded:
-            self.factor_bytes, self.fill = factor.nbytes, factor.fill
+            may_turn_complex = not (factor.is_complex or self.hermitian)
+            self.factor_bytes, self.fill = factor.nbytes * (2 if may_turn_complex else 1), factor.fill
         return factor
 
     @cached_property

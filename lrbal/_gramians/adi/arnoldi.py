@@ -73,8 +73,12 @@ class Arnoldi:
     def _eigenvalues(self, inverted: Array) -> Array:
         return self._pole + 1 / (inverted.conj() if self._adjoint else inverted)
 
-    def subspace(self, values: Array) -> Array:
-        """Orthonormal states that span the invariant subspace of these Ritz values, even if they are defective."""
+    def subspace(self, values: Array, polishes: int) -> Array:
+        """Orthonormal states that span the invariant subspace of these Ritz values, even if they are defective.
+
+        Rounding leaves other modes in them, which matters if those are driven or read far more weakly. Steps of
+        inverse iteration polish that away, as far as the model's zeros allow.
+        """
 
         def schur_vectors() -> Array:
             T, Q = la.schur(self._H[: self.size, : self.size], output="complex")
@@ -87,4 +91,7 @@ class Arnoldi:
 
         comm = self._dynamics.comm
         R = tall.product(self._U.array[:, : self.size], comm.decide(schur_vectors))
-        return tall.orthonormal(self._factor.solve(R, self._adjoint), comm, 0)
+        X = tall.orthonormal(self._factor.solve(R, self._adjoint), comm, 0)
+        for _ in range(polishes):
+            X = tall.orthonormal(self._factor.solve(self._dynamics.E(X, self._adjoint), self._adjoint), comm, 0)
+        return X

@@ -29,6 +29,7 @@ _VECTORS = (16, 40, 240)  # of a projection: the fewest, the usual, and the most
 _PROMISING, _CONVERGED, _INVARIANT = 0.05, 1e-13, 1e-9
 _SAME = 1e-6  # relative; eigenvalues this near are not told apart, nor from the axis
 _SCATTER = 1e-3  # of the distance to the next eigenvalue: those within are taken for one defective one
+_CLEAR = 0.5  # a ratio of distances from the pole, at which inverse iteration tells two modes apart
 _WELL_CONDITIONED = 1e-5  # the cosine between the right and left subspaces of a whole Jordan block
 _MOST_UNSTABLE = 60  # modes, where they may never end: on the axis of an undamped structure, or with −A for A
 
@@ -118,9 +119,19 @@ class _Search:
             size = min(int(1.2 * arnoldi.size), self._most)
 
     def _in_reach(self, values: Array) -> Array:
-        """Rounding errors in a mode grow with its distance from the pole, over that of the nearest."""
+        """Rounding errors in a mode grow with its distance from the pole, over that of the nearest.
+
+        Those that are well inside the nearest stable one can be polished, so they go first.
+        """
         distances = abs(values - self._pole)
-        return distances * _OFFSET < 2 * distances.min(initial=np.inf)
+        nearest, clear = distances.min(initial=np.inf), _CLEAR * distances[~self._suspects(values)].min(initial=np.inf)
+        return distances < min(2 * nearest / _OFFSET, clear if clear > nearest else np.inf)
+
+    def _polishes(self, group: Array) -> int:
+        """Each leaves a share of the other modes. There are none unless the group is clearly the nearest."""
+        others = np.setdiff1d(self._found.values, group)
+        share = abs(group - self._pole).max() / abs(others - self._pole).min(initial=np.inf)
+        return int(np.ceil(np.log(_SAME) / np.log(np.clip(share, _SAME, _CLEAR)))) if share < 1 else 0
 
     def _suspects(self, values: Array) -> Array:
         return values.real > -self._blur(values) - _RATE_ROUNDING * self._dynamics.spectrum.rate
@@ -151,7 +162,7 @@ class _Search:
         dynamics = self._dynamics
         if not self._groups:
             return dynamics
-        right = [self._arnoldi.direct.subspace(group) for group in self._groups]
+        right = [self._arnoldi.direct.subspace(group, self._polishes(group)) for group in self._groups]
         wanted = np.concatenate(self._groups)
 
         def has_them(found: Estimates) -> bool:
@@ -163,7 +174,7 @@ class _Search:
             if len(group) > len(found.values):
                 self.has_failed = True
                 continue
-            dynamics = self._without(dynamics, Pair(V, self._arnoldi.adjoint.subspace(group)))
+            dynamics = self._without(dynamics, Pair(V, self._arnoldi.adjoint.subspace(group, self._polishes(group))))
         return dynamics
 
     def _without(self, dynamics: Dynamics, bases: Pair[Array]) -> Dynamics:

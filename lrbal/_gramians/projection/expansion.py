@@ -27,7 +27,6 @@ Coefficients = Callable[[complex], tuple[complex, complex]]
 _FREQUENCIES = 6  # around a point, that one sample of the residual is made of
 _REUSE = 0.5  # a point that is factored already is taken if it does this share of the best one's work
 _SAME_POINT = 0.4  # a pseudo-hyperbolic distance: a solve at one point leaves this share of the error at the other
-_MISSED = 0.03  # the share of a response that the points may leave uncovered
 _TAIL = 4  # times the watched modes: the reduced model that points are chosen for
 
 
@@ -119,9 +118,9 @@ def points_in_band(points: Sequence[complex], ready: Sequence[complex], band: Ba
 
 
 def covering_points(
-    small: SmallSystem, A: Array, watched: int, ready: Sequence[complex], discrete: bool
+    small: SmallSystem, A: Array, watched: int, ready: Sequence[complex], missed: float, discrete: bool
 ) -> list[complex]:
-    """Points in the right half-plane near which lies nearly all of each watched mode's response.
+    """Points in the right half-plane near which lies all but the share `missed` of each watched mode's response.
 
     They are shifts of ADI on the reduced model, each the best for the mode that is least damped so far.
     """
@@ -155,7 +154,7 @@ def covering_points(
     chosen: list[complex] = []
     for _ in range(_TAIL * watched):
         left = energies(states)
-        if left.max() <= _MISSED and chosen:
+        if left.max() <= missed and chosen:
             break
         worst = states[:, [np.argmax(left)]]
         points = np.r_[np.array(list(dict.fromkeys([*ready, *chosen])), complex), fresh]

@@ -31,6 +31,8 @@ _TIED = 0.9  # modes with HSVs this close may mix, which is no change
 _HSV_TOLERANCE = 10  # times the square of the modes' accuracy: a tenth of what is promised
 _FLOOR = 1e-5  # of the largest HSV; smaller ones, and their modes, are accurate only beside this
 _RIVAL_MARGIN = 10  # a rival must stay below the last wanted HSV, even if it moves this many times as far again
+# The share of the responses that the points may miss. It shrinks as much again after each step that gains less.
+_MISSED = 0.3
 # Vectors that a step adds for each side: one more than modes are wanted, or a share of the basis, so that the
 # change in a step says something of the error. There is a limit, for the sake of the temporaries.
 _GROWTH, _MOST_GROWTH = 0.08, 64
@@ -70,6 +72,7 @@ class Galerkin:
         self._factors: dict[complex, Factor] = {}
         self._suspect_points: list[complex] = []  # where a check has failed
         self._pole = self._comm.decide(lambda: _middle_rate(basis.A))
+        self._missed = _MISSED
 
     def __enter__(self) -> "Galerkin":
         return self
@@ -125,6 +128,8 @@ class Galerkin:
             changes.append(self._comm.decide(lambda: self._change(previous, small)))
             attained = _largest_steady(attained, previous.hsv, small.hsv[: self.wanted(small)])
             rate = changes[-1] / max(changes[-2], 1e-300)
+            if rate > _MISSED:
+                self._missed *= _MISSED
             self.history.append(
                 changes[-1] * Extrapolation.in_force().still_to_come(rate if len(changes) > 2 else None)
             )
@@ -154,12 +159,14 @@ class Galerkin:
     def _points(self, small: SmallSystem) -> list[complex]:
         watched, discrete = len(self._weights(small)), self._dynamics.discrete
         ready = [*self._factors, *(-shift for shift in self._dynamics.ready_shifts)]
-        points = self._comm.decide(lambda: covering_points(small, self._basis.A, watched, ready, discrete))
+        points = self._comm.decide(
+            lambda: covering_points(small, self._basis.A, watched, ready, self._missed, discrete)
+        )
         if self._band:
             points = points_in_band(points, ready, self._band, self._dynamics.is_real)
         self._pole = self._comm.decide(lambda: small.best_pole(watched))
         self._keep_only([*points, *self._suspect_points])
-        return list(dict.fromkeys([*points, *self._suspect_points]))
+        return list(dict.fromkeys([*self._factors, *points, *self._suspect_points]))  # those at hand first
 
     def _expand(self, small: SmallSystem, points: list[complex]) -> SmallSystem:
         """Add the errors at each point. Returns `small` on the basis that they were added to."""
