@@ -19,6 +19,14 @@ def test_every_method_matches_the_reference(seed, backend):
 
 
 @pytest.mark.plain
+@pytest.mark.plain
+@pytest.mark.parametrize(
+    ("seed", "method"), [(794, "adi"), (1190, "adi"), (1660, "adi"), (745, "matrix-free"), (1354, "matrix-free")]
+)
+def test_unstable_modes_that_dwarf_the_stable_ones(seed, method):
+    assert verdict(draw(seed), seed, method) == "right"
+
+
 @pytest.mark.parametrize("seed", [315, 1171])
 def test_decay_rates_over_seventeen_decades_are_never_answered_wrongly(seed):
     case = draw(seed)

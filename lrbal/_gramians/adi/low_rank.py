@@ -92,6 +92,8 @@ class _LowRank(Job):
     def deflate(self, dynamics: Dynamics) -> bool:
         self.task, self.dynamics = self.task.on(dynamics), dynamics
         for adjoint in SIDES:
+            driven = dynamics.admissible(self.task.forcings[adjoint].columns(dynamics.layout), adjoint)
+            self.residuals[adjoint].start_from(tall.norm(driven, dynamics.comm))
             dynamics.unstable.remove_from(self.factors[adjoint].array, adjoint)
         return super().deflate(dynamics)
 

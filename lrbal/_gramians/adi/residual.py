@@ -79,6 +79,11 @@ class Residual:
         exact = relaxation.first / max(shrunk**2, relaxation.first)
         return min(max(exact, slack / max(self.excess, 1)), relaxation.loosest)
 
+    def start_from(self, size: float) -> None:
+        """Take it to have had that size at first, as without its unstable part. The goal is relative to that."""
+        self.goal *= min(size / self._first, 1) if self._first and size else 1
+        self._first = size
+
     def aim_lower(self, factor: float) -> None:
         """Set the goal to that share of the present size."""
         self.goal = self.size * factor

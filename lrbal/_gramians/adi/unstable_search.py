@@ -48,7 +48,7 @@ def examine(dynamics: Dynamics, hint: complex) -> Findings:
         log.info("looking for unstable eigenvalues near %s", f"{hint:.4g}")
         is_real = dynamics.is_real and abs(hint.imag) <= offset
         pole, factor = _factor_beside(dynamics, hint.real if is_real else hint, offset)
-        search = _Search(dynamics, pole, factor)
+        search = _Search(dynamics, pole, factor, may_move=tries == _TRIES)
         deflated = search.deflated()
         factor.close()
         seen.append(search.eigenvalues)
@@ -58,7 +58,7 @@ def examine(dynamics: Dynamics, hint: complex) -> Findings:
             offset, tries = _FURTHER * abs(pole - hint), tries - 1
         elif search.leads.size:
             hint = complex(search.leads[0])
-            offset, tries = _OFFSET * abs(hint), tries if deflated is not dynamics else tries // 4
+            offset, tries = _OFFSET * abs(hint), _TRIES if deflated is not dynamics else tries // 4
         else:
             tries = 0
         dynamics = deflated
@@ -91,8 +91,8 @@ def _factor_beside(dynamics: Dynamics, value: complex, offset: float) -> tuple[c
 class _Search:
     """On the projections of both sides, for one pole."""
 
-    def __init__(self, dynamics: Dynamics, pole: complex, factor: Factor) -> None:
-        self._dynamics, self._pole, self._factor = dynamics, pole, factor
+    def __init__(self, dynamics: Dynamics, pole: complex, factor: Factor, may_move: bool) -> None:
+        self._dynamics, self._pole, self._factor, self._may_move = dynamics, pole, factor, may_move
         self.has_failed = False  # whether a mode that may be unstable could not be split off
         self._most = int(np.clip(dynamics.pencil.memory / (8 * 16 * dynamics.layout.size), *_VECTORS[1:]))
         self._arnoldi = each_side(lambda adjoint: Arnoldi(dynamics, pole, factor, adjoint, self._most))
@@ -121,11 +121,16 @@ class _Search:
     def _in_reach(self, values: Array) -> Array:
         """Rounding errors in a mode grow with its distance from the pole, over that of the nearest.
 
-        Those that are well inside the nearest stable one can be polished, so they go first.
+        Those that are well inside the nearest that may be stable can be polished, so they go first.
         """
         distances = abs(values - self._pole)
-        nearest, clear = distances.min(initial=np.inf), _CLEAR * distances[~self._suspects(values)].min(initial=np.inf)
-        return distances < min(2 * nearest / _OFFSET, clear if clear > nearest else np.inf)
+        nearest = distances.min(initial=np.inf)
+        clear = _CLEAR * distances[values.real <= self._blur(values)].min(initial=np.inf)
+        if clear > nearest:
+            return distances < min(2 * nearest / _OFFSET, clear)
+        is_beside = nearest < 3 * _OFFSET * abs(self._pole)
+        is_left = (values.real > self._blur(values)) & (self._may_move and not is_beside)  # for a better pole
+        return (distances < _FURTHER * nearest) & ~is_left
 
     def _polishes(self, group: Array) -> int:
         """Each leaves a share of the other modes. There are none unless the group is clearly the nearest."""

@@ -10,6 +10,7 @@ import scipy.linalg as la
 from lrbal._base import Array
 from lrbal._gramians.projection.expansion import Residuals
 from lrbal._gramians.projection.inner_product import InnerProduct
+from lrbal._gramians.task import Unsettled
 from lrbal._model.dynamics import Dynamics
 from lrbal._model.forcing import Forcing
 from lrbal._pair import Pair, each_side
@@ -45,6 +46,8 @@ class Basis:
             self._locked = product.completed(self._locked)
             for _ in range(2):
                 self._locked = self._orthonormal(self._locked, 0, self._lengths(self._locked))
+            if self._locked.shape[1] < len(dynamics.unstable):
+                raise Unsettled("the projection cannot tell the unstable modes apart; try `method='adi'` or `'dense'`.")
 
     @property
     def size(self) -> int:
@@ -170,7 +173,10 @@ class Basis:
         dynamics = self._dynamics
         if self._roots[adjoint] is not None:
             return 0.0
-        X = self.product.completed(dynamics.layout.random(2, 37))
+        X, weights = dynamics.layout.random(2, 37), self.product.diagonal
+        if weights is not None:  # or one heavy state would hide the others
+            X /= np.sqrt(np.where(weights > 0, weights, np.inf))[:, None]
+        X = self.product.completed(X)
         tested = X if adjoint else self.product.test_vectors(X)
         G = tall.inner(tested, self._forcings[adjoint].gram(tested), self._comm)
         identity = tall.inner(X, self.product.weigh(X), self._comm)

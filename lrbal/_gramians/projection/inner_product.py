@@ -17,12 +17,14 @@ from lrbal._model.scaling import balancing_weights
 from lrbal._model.zeros import without_prescribed
 from lrbal._pair import Pair, each_side
 from lrbal._parallel import tall
+from lrbal._parallel.comm import Comm
 
 # ‖Z‖ ‖L‖ over the least that any units give it. Beyond this, rounding would blur the smaller HSVs.
 _IMBALANCE = 100.0
 # With inputs and outputs everywhere the HSVs fall slowly, so more can be borne. Other weights would be a loss there:
 # they are as rough as the noise that they come from, and diffusion does not lose energy in a rough norm.
 _WIDE_IMBALANCE = 1e4
+_TRACE = 1e-8  # of the variance of the stable modes
 _SAME = 1e-10  # a relative difference that is only rounding
 
 
@@ -31,6 +33,8 @@ def diagonal_for(dynamics: Dynamics, forcings: Pair[Forcing], variances: Pair[Ar
     comm, E = dynamics.comm, dynamics.pencil.E
     differential = dynamics.algebraic.differential[:, 0]
     p, q = (variance * differential for variance in variances)
+    if unstable := dynamics.unstable:  # states that only these modes hold would get their weights from rounding
+        p, q = _with_a_trace(p, unstable.bases.direct, comm), _with_a_trace(q, unstable.images.adjoint, comm)
     weights = _weights(dynamics, differential)
     if weights is not None or _is_an_energy(dynamics):
         sizes = weights if weights is not None else abs(E.matrix.diagonal(dynamics.layout.start))
@@ -40,6 +44,11 @@ def diagonal_for(dynamics: Dynamics, forcings: Pair[Forcing], variances: Pair[Ar
         if np.sqrt(direct * adjoint) <= allowed * least:
             return weights
     return balancing_weights(Pair(p, q), comm) * differential
+
+
+def _with_a_trace(variances: Array, modes: Array, comm: Comm) -> Array:
+    squares = tall.row_squares(modes)
+    return variances + _TRACE * comm.sum(variances.sum()) / comm.sum(squares.sum()) * squares
 
 
 def _weights(dynamics: Dynamics, differential: Array) -> Array | None:
