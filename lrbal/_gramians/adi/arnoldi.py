@@ -77,7 +77,8 @@ class Arnoldi:
         """Orthonormal states that span the invariant subspace of these Ritz values, even if they are defective.
 
         Rounding leaves other modes in them, which matters if those are driven or read far more weakly. Steps of
-        inverse iteration polish that away, as far as the model's zeros allow.
+        inverse iteration polish that away, as far as the model's zeros allow. They solve for the residual, since
+        beside a Jordan block a solve for the states themselves would bring as much rounding again.
         """
 
         def schur_vectors() -> Array:
@@ -93,5 +94,7 @@ class Arnoldi:
         R = tall.product(self._U.array[:, : self.size], comm.decide(schur_vectors))
         X = tall.orthonormal(self._factor.solve(R, self._adjoint), comm, 0)
         for _ in range(polishes):
-            X = tall.orthonormal(self._factor.solve(self._dynamics.E(X, self._adjoint), self._adjoint), comm, 0)
+            AX = self._dynamics.A(X, self._adjoint)
+            U = tall.orthonormal(self._dynamics.E(X, self._adjoint), comm, 0)
+            X = tall.orthonormal(X - self._factor.solve(AX - U @ tall.inner(U, AX, comm), self._adjoint), comm, 0)
         return X
