@@ -47,7 +47,9 @@ class Basis:
             for _ in range(2):
                 self._locked = self._orthonormal(self._locked, 0, self._lengths(self._locked))
             if self._locked.shape[1] < len(dynamics.unstable):
-                raise Unsettled("the projection cannot tell the unstable modes apart; try `method='adi'` or `'dense'`.")
+                raise Unsettled(
+                    "the projection cannot tell the unstable modes apart; try `method='adi'` or `method='dense'`."
+                )
 
     @property
     def size(self) -> int:
