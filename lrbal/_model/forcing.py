@@ -205,9 +205,11 @@ class Ports:
         if self._model.geometry.weights is None:
             return Pair(self._model.point_sensors or identity, identity)
 
+        weighted = (_diagonal(E) > 0)[:, None] if self._weights_are_E else None
+
         def delta(X: Array, adjoint: bool) -> Array:
-            if self._weights_are_E:
-                return X * (_diagonal(E) > 0)[:, None]
+            if weighted is not None:
+                return X * weighted
             return self._inverse_weights(E(X, True)) if adjoint else E(self._inverse_weights(X))
 
         return Pair(identity, Function(delta, states, states, self._model.dtype.kind == "c"))

@@ -94,7 +94,12 @@ class Arnoldi:
         R = tall.product(self._U.array[:, : self.size], comm.decide(schur_vectors))
         X = tall.orthonormal(self._factor.solve(R, self._adjoint), comm, 0)
         for _ in range(polishes):
-            AX = self._dynamics.A(X, self._adjoint)
-            U = tall.orthonormal(self._dynamics.E(X, self._adjoint), comm, 0)
-            X = tall.orthonormal(X - self._factor.solve(AX - U @ tall.inner(U, AX, comm), self._adjoint), comm, 0)
+            residual = subspace_residual(self._dynamics, X, self._adjoint)
+            X = tall.orthonormal(X - self._factor.solve(residual, self._adjoint), comm, 0)
         return X
+
+
+def subspace_residual(dynamics: Dynamics, X: Array, adjoint: bool) -> Array:
+    """The part of A X outside the span of E X, which is zero if X spans an invariant subspace."""
+    AX, U = dynamics.A(X, adjoint), tall.orthonormal(dynamics.E(X, adjoint), dynamics.comm, 0)
+    return AX - U @ tall.inner(U, AX, dynamics.comm)

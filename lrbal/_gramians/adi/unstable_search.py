@@ -12,7 +12,7 @@ import scipy.linalg as la
 
 from lrbal._backends.factor import Factor, Singular
 from lrbal._base import EPS, Array, log
-from lrbal._gramians.adi.arnoldi import Arnoldi, Estimates
+from lrbal._gramians.adi.arnoldi import Arnoldi, Estimates, subspace_residual
 from lrbal._gramians.dense.axis import NO_DAMPING
 from lrbal._gramians.task import Unsettled
 from lrbal._model.algebraic import singular_pencil
@@ -229,8 +229,7 @@ def _terms(dynamics: Dynamics, X: Array, adjoint: bool) -> Array:
 
 
 def _is_invariant(dynamics: Dynamics, X: Array, adjoint: bool) -> bool:
-    comm, AX, EX = dynamics.comm, dynamics.A(X, adjoint), dynamics.E(X, adjoint)
-    U = tall.orthonormal(EX, comm, 0)
-    residual = tall.norm(AX - U @ tall.inner(U, AX, comm), comm)
+    comm, EX = dynamics.comm, dynamics.E(X, adjoint)
+    residual = tall.norm(subspace_residual(dynamics, X, adjoint), comm)
     size = tall.norm(_terms(dynamics, X, adjoint), comm) + _SAME * dynamics.spectrum.rate * tall.norm(EX, comm)
     return residual <= _INVARIANT * size

@@ -129,15 +129,14 @@ class _Scouting(Job):
         return each_side(lambda adjoint: read_right_side(self._dynamics, stored, f"residual{adjoint:d}", adjoint))
 
     def _residual(self, adjoint: bool, R: Array) -> Residual:
-        dynamics = self._dynamics
-        size = np.inf if any(self._is_white) else tall.norm(noise(self._task, self._width, adjoint), dynamics.comm)
-        goal = _SAMPLED * size
-        if sides := sum(self._is_white):  # a side that is not white only follows
-            goal = witness_goal(self._width, dynamics.is_real, sides) if self._is_white[adjoint] else np.inf
-            goal *= PASSED if self._fast else 1
-        return Residual(
-            dynamics, R, adjoint, goal, self._samples[adjoint].append, GOAL_ALONE * size, self._units[adjoint]
-        )
+        dynamics, sink = self._dynamics, self._samples[adjoint].append
+        if not any(self._is_white):
+            size = tall.norm(noise(self._task, self._width, adjoint), dynamics.comm)
+            return Residual(dynamics, R, adjoint, _SAMPLED * size, sink, GOAL_ALONE * size)
+        if not self._is_white[adjoint]:  # it only follows the other side
+            return Residual(dynamics, R, adjoint, np.inf, sink)
+        goal = witness_goal(self._width, dynamics.is_real, sum(self._is_white)) * (PASSED if self._fast else 1)
+        return Residual(dynamics, R, adjoint, goal, sink, units=self._units[adjoint])
 
     def deflate(self, dynamics: Dynamics) -> bool:
         self._task, self._dynamics = self._task.on(dynamics), dynamics
