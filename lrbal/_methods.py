@@ -13,6 +13,7 @@ from lrbal._base import ConvergenceError, InputError, log
 from lrbal._gramians.adi.low_rank import low_rank_gramians
 from lrbal._gramians.dense.full_factors import dense_bytes, dense_gramians, has_room, require_room
 from lrbal._gramians.factors import Solution
+from lrbal._gramians.hsv_errors import splitting_error
 from lrbal._gramians.projection.leading_modes import projected_gramians
 from lrbal._gramians.task import Effort, Task, Unsettled, dense_seconds
 from lrbal._model.condensation import Condensation
@@ -104,6 +105,8 @@ def gramians(task: Task, first: str) -> tuple[Solution, str]:
         patience = max(_PATIENCE * dense_seconds(dynamics.layout.size, dynamics.dtype), _LEAST_PATIENCE)
         try:
             solution = _METHODS[method](replace(task, effort=Effort(patience if "dense" in waiting else np.inf)))
+            if mixed := splitting_error(task.on(solution.dynamics), solution.gramians):
+                raise Unsettled(f"{mixed}. Make the fastest states algebraic, or try another `method`.")
         except Unsettled as failure:
             log.info("the %s method gives %s: %s", method, f"way to {waiting[0]}" if waiting else "up", failure)
             failures.append(failure.with_traceback(None))  # which would hold the method's arrays

@@ -4,6 +4,8 @@ A gramian's error solves the Lyapunov equation whose constant term is the residu
 equation is small, and half its diagonal is the error of each HSV.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg as la
 
@@ -64,12 +66,48 @@ def residual_error(task: Task, gramians: Gramians, reduction: Reduction) -> str 
         terms = (a - e) @ (a + e).conj().T / 2 if dynamics.discrete else a @ e.conj().T
         return terms + terms.conj().T + task.forcings[adjoint].projected(X, comm)
 
+    error = _beyond_rounding(dynamics, reduction, residual, hsv)
+    return f"its equations show an error of {error:.0e} in a Hankel singular value" if error else None
+
+
+def _beyond_rounding(
+    dynamics: Dynamics, reduction: Reduction, residual: Callable[[bool, float], Array], hsv: Array
+) -> float:
+    """The largest error from each side's `residual`, or zero if that is within what is promised."""
     residuals = each_side(lambda adjoint: residual(adjoint, 1))
     errors = np.add(*errors_from(dynamics, reduction, residuals, hsv))
     if errors.max(initial=0) > ACCURACY / 2:
         # A fine mesh of a stiff model defines its HSVs only to within the rounding of A.
         noise = each_side(lambda adjoint: residual(adjoint, 3) - residuals[adjoint])
         errors -= _NOISE_MARGIN * np.add(*errors_from(dynamics, reduction, noise, hsv)).max()
-    if errors.max(initial=0) <= ACCURACY / 2:
+    return float(errors.max()) if errors.max(initial=0) > ACCURACY / 2 else 0.0
+
+
+def splitting_error(task: Task, gramians: Gramians) -> str | None:
+    """What is wrong, if the unstable modes were split off so inexactly that they show in the HSVs of the rest.
+
+    The truly stable states are X + U P, for the modes X and the unstable basis U. So some of U is driven and read.
+    """
+    dynamics, comm, pencil = task.dynamics, task.dynamics.comm, task.dynamics.pencil
+    hsv, bases = gramians.hsv[: watched_count(task, gramians.hsv)], dynamics.unstable.bases
+    if not (dynamics.unstable and len(hsv)):
         return None
-    return f"its equations show an error of {errors.max():.0e} in a Hankel singular value"
+    reduction = watched_reduction(task, gramians)
+
+    def residual(adjoint: bool, multiple: float) -> Array:
+        """Another `multiple` changes only the rounding."""
+        side, count = not adjoint, len(reduction.A)
+        both = np.hstack([reduction.modes[side], bases[side]])
+        A, E = (tall.inner(bases[adjoint], M(multiple * both, side), comm) / multiple for M in (pencil.A, pencil.E))
+        stable = np.linalg.solve(*(M.conj().T if side else M for M in (reduction.E, reduction.A)))
+        P = comm.decide(lambda: _leak(A[:, count:], stable, E[:, :count] @ stable - A[:, :count]))
+        forcing = task.forcings[adjoint].projected(both, comm)[:, count:]
+        cross = forcing[:count] @ P
+        return cross + cross.conj().T + P.conj().T @ forcing[count:] @ P
+
+    error = _beyond_rounding(dynamics, reduction, residual, hsv)
+    return f"rounding mixes the unstable modes with the others, which moves an HSV by {error:.0e}" if error else None
+
+
+def _leak(unstable: Array, stable: Array, coupling: Array) -> Array:
+    return la.solve_sylvester(*(M.astype(complex) for M in (unstable, -stable, coupling)))

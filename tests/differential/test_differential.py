@@ -19,12 +19,25 @@ def test_every_method_matches_the_reference(seed, backend):
 
 
 @pytest.mark.plain
-@pytest.mark.plain
 @pytest.mark.parametrize(
     ("seed", "method"), [(794, "adi"), (1190, "adi"), (1660, "adi"), (745, "matrix-free"), (1354, "matrix-free")]
 )
 def test_unstable_modes_that_dwarf_the_stable_ones(seed, method):
     assert verdict(draw(seed), seed, method) == "right"
+
+
+@pytest.mark.plain
+@pytest.mark.parametrize("seed", [1025, 1067])
+def test_a_search_that_starts_decades_away_comes_nearer(seed):
+    assert verdict(draw(seed), seed, "matrix-free") == "right"
+
+
+@pytest.mark.plain
+@pytest.mark.parametrize(("seed", "method"), [(2663, "adi"), (3587, "matrix-free"), (3447, "dense")])
+def test_jordan_blocks_that_rounding_mixes_with_a_stiff_part_are_never_answered_wrongly(seed, method):
+    case = draw(seed)
+    assert verdict(case, seed, "auto") == "right"
+    assert not verdict(case, seed, method).startswith("wrong")
 
 
 @pytest.mark.parametrize("seed", [315, 1171])

@@ -41,9 +41,7 @@ class Findings(NamedTuple):
 
 def examine(dynamics: Dynamics, hint: complex) -> Findings:
     """The unstable modes near the hint, and those that the search for them points to."""
-    seen, offset = [], _OFFSET * abs(hint)
-    hint = complex(abs(hint.real), hint.imag)  # which is nearer to what is sought, and serves ADI afterwards
-    tries = _TRIES
+    seen, hint, offset, tries = [], _mirrored(hint), _OFFSET * abs(hint), _TRIES
     while tries:
         log.info("looking for unstable eigenvalues near %s", f"{hint:.4g}")
         is_real = dynamics.is_real and abs(hint.imag) <= offset
@@ -54,8 +52,12 @@ def examine(dynamics: Dynamics, hint: complex) -> Findings:
         seen.append(search.eigenvalues)
         if _MOST_UNSTABLE < len(deflated.unstable) < dynamics.layout.size / 2 and dynamics.spectrum.has_wrong_sign():
             raise Unsettled("the search for unstable modes finds more and more.")
-        if deflated is dynamics and search.has_failed:  # a defective eigenvalue drowns its chain if it is too near
-            offset, tries = _FURTHER * abs(pole - hint), tries - 1
+        if deflated is dynamics and search.has_failed:
+            tries -= 1
+            if abs(search.rightmost) < _SCATTER * abs(hint) and not dynamics.takes_marginal:  # a blur from so far
+                hint, offset = _mirrored(search.rightmost), _OFFSET * abs(search.rightmost)
+            else:  # a defective eigenvalue drowns its chain if it is too near
+                offset = _FURTHER * abs(pole - hint)
         elif search.leads.size:
             hint = complex(search.leads[0])
             offset, tries = _OFFSET * abs(hint), _TRIES if deflated is not dynamics else tries // 4
@@ -64,6 +66,11 @@ def examine(dynamics: Dynamics, hint: complex) -> Findings:
         dynamics = deflated
         del search
     return Findings(dynamics, np.concatenate(seen))
+
+
+def _mirrored(value: complex) -> complex:
+    """To the right of the axis, which is nearer to what is sought, and serves ADI afterwards."""
+    return complex(abs(value.real), value.imag)
 
 
 def require_regular(dynamics: Dynamics, frequency: float) -> None:
@@ -106,6 +113,11 @@ class _Search:
         ]
         self.leads = leads[np.argsort(abs(leads - pole))]
         self._groups = list(self._grouped(is_right))
+
+    @property
+    def rightmost(self) -> complex:
+        """Of the Ritz values that were to be split off."""
+        return complex(max(np.concatenate(self._groups), key=np.real))
 
     def _projected(self, adjoint: bool, is_enough: Callable[[Estimates], bool]) -> Estimates:
         arnoldi, (size, usual, _) = self._arnoldi[adjoint], _VECTORS
@@ -196,6 +208,9 @@ class _Search:
         value = complex(values[np.argmin(values.real)] if np.all(values.real > self._blur(values)) else values.mean())
         rounding = 10 * EPS * tall.inner(abs(W), _terms(dynamics, V, False), comm).max() / overlap
         if comm.all(abs(value.real) > NO_DAMPING * abs(value) + rounding + EPS * _SAME * rate):
+            if values.real.min() < 0 < values.real.max() and not dynamics.takes_marginal:  # only some of them grow
+                self.has_failed = True
+                return dynamics
             if value.real < 0:
                 return dynamics
         elif not is_whole:
