@@ -50,7 +50,12 @@ class Banded(Solver):
             solve = self._factor_block(matrix)
         if comm.size > 1:
             solve = self._couple(matrix, solve)
-        return Factor(solve, np.iscomplexobj(matrix), self._nbytes(matrix.dtype))
+        is_reentrant = comm.size == 1 and self.width == 1 and self._is_worth_threads
+        return Factor(solve, np.iscomplexobj(matrix), self._nbytes(matrix.dtype), is_reentrant=is_reentrant)
+
+    @property
+    def _is_worth_threads(self) -> bool:
+        return self.layout.local >= WorthAThread.in_force().banded_rows
 
     def _nbytes(self, dtype: np.dtype) -> int:
         ranks = self.layout.comm.size
@@ -65,7 +70,7 @@ class Banded(Solver):
             return self._factor_band(matrix)
         solve = self._factor_tridiagonal(matrix)
         neighbours = self.layout.comm.neighbours
-        if self.layout.local >= WorthAThread.in_force().banded_rows and machine.threads(neighbours) > 1:
+        if self._is_worth_threads and machine.threads(neighbours) > 1:
             return _on_threads(solve, matrix.dtype, neighbours)
         return solve
 

@@ -21,7 +21,7 @@ _CACHED_ENTRIES = 2**15
 _FEWEST_ROWS = 256  # in a chunk, or the loop would cost more than the work
 # Chunks of a product stay in the cache. Wider matrices keep as many rows in theirs, for the sake of BLAS.
 _PRODUCT_ENTRIES, _WIDEST_CHUNK = 2**17, 128
-_WORTH_THREADS, _PASS_COST = 2e7, 4  # multiplications, of which reading an entry costs about that many
+_WORTH_THREADS, _PASS_COST = 2e7, 40  # multiplications, of which reading an entry costs about that many
 # TSQR factors chunks of at least this many entries, and this much taller than wide, so that merging costs little.
 _QR_ENTRIES, _QR_ASPECT = 2**17, 16
 
@@ -253,7 +253,8 @@ class Columns:
         count = self.count + block.shape[1]
         if count > self.capacity:
             self.reserve(2 * count)
-        self._store[:, self.count : count] = block
+        new = self._store[:, self.count : count]
+        _by_chunks(lambda rows: np.copyto(new[rows], block[rows]), block, 0)
         self.count = count
 
     def append_compressing(self, block: Array, comm: Comm) -> None:
