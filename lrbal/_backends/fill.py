@@ -21,6 +21,7 @@ _MOST_STARTS = 8  # one for each part that is not connected to the others
 _DENSE_ROW = 30  # times the mean: such rows, as of a constraint on a mean, are eliminated last and join no front
 # In two dimensions the square of a separator stays below half of the entries, whatever the elements are.
 _SOLID, _WORTH_DISSECTING = 0.7, 1e10
+_LEAST_IN_A_SOLID = 6  # entries in a row
 _LARGE_FRONTS = 100  # entries of the factors in a row, from which dense blocks beat an order by least degree
 
 
@@ -52,8 +53,15 @@ class Fill:
         """Whether the mesh is a large solid, on which orderings by least degree do badly."""
         return self.separator**2 > _SOLID * self.nonzeros and self.operations > _WORTH_DISSECTING
 
+    @property
+    def is_network(self) -> bool:
+        """Wide fronts, but too few neighbours for a solid. Such a graph is nearly a tree, and fills in little."""
+        return self.separator**2 > _SOLID * self.nonzeros and self.nonzeros < _LEAST_IN_A_SOLID * self.states
+
     def repays_dissection(self, is_strong: bool) -> bool:
         """Without a strong diagonal, an order by least degree must allow for any pivots, which doubles the fill."""
+        if self.is_network and not self.is_heavy:
+            return False
         return self.states >= _FEWEST_STATES and (not is_strong or self.entries > _LARGE_FRONTS * self.states)
 
     def nbytes(self, dtype: np.dtype) -> float:

@@ -68,3 +68,9 @@ def test_another_solver_steps_in_where_pivots_must_leave_their_fronts(monkeypatc
     pencil, b = record_of(lrbal.System(A)).pencil("scipy"), np.ones((900, 1))
     assert pencil.solver == "multifrontal LU"
     close(A.T @ pencil.factor(0.0).solve(b, True), b, 1e-9)
+
+
+def test_a_power_network_keeps_the_pivoting_of_a_general_solver(data):
+    system = lrbal.load(data / "power/bips98_606.mat")
+    pattern = sp.csr_array(abs(system.A) + abs(system.E))
+    assert not fill.Fill.of(pattern, record_of(system).states).repays_dissection(is_strong=False)

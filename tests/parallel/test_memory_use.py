@@ -32,12 +32,15 @@ def test_memory_is_flat_over_200_solves(mpi):
 LARGEST_ARRAYS = """
 import sys, tracemalloc
 import mpi4py.MPI, slepc4py.SLEPc, lrbal
-tracemalloc.start()
-system = lrbal.models.ginzburg_landau_2d(120, 40, inputs=1, outputs=1)
-found = lrbal.place(system, 3, 3, candidates="states", backend="petsc")
-peaks = system.comm.gather(tracemalloc.get_traced_memory()[1])
-if peaks:
-    print(max(peaks), *found.balancing.hsv[:3])
+peaks = []
+for ny in (36, 72):  # their difference leaves out the small matrices, which every rank holds
+    tracemalloc.start()
+    system = lrbal.models.ginzburg_landau_2d(120, ny, inputs=1, outputs=1)
+    found = lrbal.place(system, 3, 3, candidates="states", backend="petsc")
+    peaks.append(tracemalloc.get_traced_memory()[1])
+    tracemalloc.stop()
+if growth := system.comm.gather(peaks[1] - peaks[0]):
+    print(max(growth), *found.balancing.hsv[:3])
 """
 
 
