@@ -116,6 +116,7 @@ class _Dominant:
         algebraic = self._is_bare & graph.is_algebraic & (self._diagonal > 0)
         is_ordinary = (self._influence <= ORDINARY) & (graph.A.in_column > 0)
         penalised = self._dominant & ~self._is_bare & (self._diagonal > 0) & is_ordinary & self._is_fast()
+        penalised &= ~self._is_only_outlet()
         driven = self._is_driven & (algebraic | penalised & graph.is_mesh(self.mesh))
         noisy = (algebraic | driven) & self._singled_out()
         is_still = self._following + self._by_inputs + self._by_noise <= _NEGLIGIBLE
@@ -146,6 +147,12 @@ class _Dominant:
 
     def _response(self, forcing: Array) -> Array:
         return self._relative(quotient(forcing, self._row_sizes))
+
+    def _is_only_outlet(self) -> Array:
+        """Whether a differential state acts on nothing else, not even itself. The row is then its copy in odd units."""
+        graph = self._graph
+        confined = ~graph.is_algebraic & (self._diagonal == 0) & (graph.A.summed(self.mesh, True) == 0)
+        return graph.A.summed(confined) > 0
 
     def _is_fast(self) -> Array:
         """Beside its neighbours if it is a node of the mesh, and else beside all."""

@@ -40,6 +40,12 @@ def test_jordan_blocks_that_rounding_mixes_with_a_stiff_part_are_never_answered_
     assert not verdict(case, seed, method).startswith("wrong")
 
 
+@pytest.mark.ranks
+@pytest.mark.plain
+def test_an_algebraic_copy_in_tiny_units_is_no_penalty():
+    assert verdict(draw(3650), 3650, "dense") == "right"
+
+
 @pytest.mark.parametrize("seed", [315, 1171])
 def test_decay_rates_over_seventeen_decades_are_never_answered_wrongly(seed):
     case = draw(seed)
