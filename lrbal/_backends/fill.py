@@ -49,14 +49,18 @@ class Fill:
         return _OPERATIONS * self.separator**3
 
     @property
+    def _has_wide_fronts(self) -> bool:
+        return self.separator**2 > _SOLID * self.nonzeros
+
+    @property
     def is_heavy(self) -> bool:
         """Whether the mesh is a large solid, on which orderings by least degree do badly."""
-        return self.separator**2 > _SOLID * self.nonzeros and self.operations > _WORTH_DISSECTING
+        return self._has_wide_fronts and self.operations > _WORTH_DISSECTING
 
     @property
     def is_network(self) -> bool:
         """Wide fronts, but too few neighbours for a solid. Such a graph is nearly a tree, and fills in little."""
-        return self.separator**2 > _SOLID * self.nonzeros and self.nonzeros < _LEAST_IN_A_SOLID * self.states
+        return self._has_wide_fronts and self.nonzeros < _LEAST_IN_A_SOLID * self.states
 
     def repays_dissection(self, is_strong: bool) -> bool:
         """Without a strong diagonal, an order by least degree must allow for any pivots, which doubles the fill."""
