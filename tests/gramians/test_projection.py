@@ -9,6 +9,7 @@ from support import WORLD, close, convection, dense, dense_hsv, same_hsv, whole
 
 import lrbal
 from lrbal._gramians.projection.basis import Basis
+from lrbal._parallel.comm import Comm
 
 pytestmark = pytest.mark.ranks
 one_rank = pytest.mark.skipif(WORLD.size > 1, reason="the solve is for whole vectors")
@@ -58,7 +59,16 @@ def test_memory_budget_is_kept_or_reported():
     system = lrbal.models.ginzburg_landau(n=2000)
     with pytest.raises(lrbal.InputError, match="memory budget cannot be met"):
         lrbal.balance(system, 5, memory=1e6)
-    same_hsv(lrbal.balance(system, 5, memory=9e6).hsv, lrbal.balance(system, 5).hsv, 5)
+    same_hsv(lrbal.balance(system, 5, memory=2200 * system.n).hsv, lrbal.balance(system, 5).hsv, 5)
+
+
+def test_the_default_budget_gives_way_while_the_machine_has_room(monkeypatch):
+    system = lrbal.models.ginzburg_landau(n=2000)
+    expected = lrbal.balance(system, 5).hsv
+    monkeypatch.setattr(Comm, "memory", lambda _: 2200 * system.n)
+    same_hsv(lrbal.balance(system, 5).hsv, expected, 5)
+    with pytest.raises(lrbal.InputError, match="20 modes need"):
+        lrbal.balance(system, 20)
 
 
 def counting(system):

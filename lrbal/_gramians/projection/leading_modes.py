@@ -28,11 +28,11 @@ _ROUNDS = 6  # of scouting, each wider or deeper
 _MULTIPLE = 1e-3  # HSVs this close may be one to the iteration
 # Sizes of the basis, for each wanted mode and beyond: the least that converges, and where the small system costs
 # more than a restart does.
-_LEAST, _LEAST_SPARE = 8, 40
+_LEAST, _LEAST_SPARE = 6, 30
 _MOST, _MOST_SPARE = 12, 1200
 _LEAST_GROWN = 3  # the least for each mode, where only their span is wanted
-_WORK_COLUMNS = 50  # of temporaries and Ritz vectors
-_BASIS_SHARE = 0.7  # of the budget; the rest is for factorisations
+_WORK_COLUMNS = 30  # of temporaries and Ritz vectors
+_FACTOR_SHARE = 0.3  # of the budget, as far as the basis can spare it
 _SPARE_MODES = 8  # with as many again as are kept, they make up "the whole computed gramian"
 
 
@@ -255,17 +255,19 @@ def _long_last(hsv: Array, breaks: Array) -> list[Array]:
 
 def _share_memory(task: Task) -> tuple[int, float]:
     """The columns that the basis may have, and the bytes that are left for factorisations."""
-    dynamics, memory = task.dynamics, task.settings.budget(task.dynamics.comm)
+    dynamics, pencil = task.dynamics, task.dynamics.pencil
     expected = task.order.rank or EXPECTED_MODES
     column = dynamics.layout.size * dynamics.dtype.itemsize
     # The samples that the basis starts from take half as much again, and stored test vectors a whole.
-    copies = 1.5 if isinstance(dynamics.pencil.E, Diagonal) else 2.5
-    fitting = int((_BASIS_SHARE * memory / column - _WORK_COLUMNS) / copies)
+    vector = (1.5 if isinstance(pencil.E, Diagonal) else 2.5) * column
     least = min(_LEAST * expected + _LEAST_SPARE, dynamics.layout.size)
-    if fitting < least:
-        needed = (copies * least + _WORK_COLUMNS) * column / _BASIS_SHARE
+    work = _WORK_COLUMNS * column
+    needed = work + least * vector
+    if needed > pencil.memory:  # a default budget gives way, as far as the machines have room
         raise InputError(
-            f"the memory budget cannot be met: {expected} modes need {gigabytes(needed)}, and it is "
-            f"{gigabytes(memory)}. Raise `memory`, or lower `rank`."
+            f"the memory budget cannot be met: {expected} modes need {gigabytes(needed)}, and there are "
+            f"{gigabytes(pencil.memory)}. Raise `memory`, use more machines, or lower `rank`."
         )
-    return min(fitting, _MOST * expected + _MOST_SPARE), (1 - _BASIS_SHARE) * memory
+    budget = task.settings.budget(dynamics.comm)
+    room = float(np.clip(budget - needed, 0, _FACTOR_SHARE * budget))
+    return int(np.clip((budget - room - work) / vector, least, _MOST * expected + _MOST_SPARE)), room
