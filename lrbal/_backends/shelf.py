@@ -12,11 +12,15 @@ _WORTH_RELEASING = 1e8  # bytes on a rank
 
 
 class Shelf:
-    """It closes those that have waited longest, and the pencil closes the rest. Collective."""
+    """Those that are lent out count against its room too. Collective.
+
+    It closes those that have waited longest, and the pencil closes the rest.
+    """
 
     def __init__(self, pencil: Pencil) -> None:
         self._pencil = pencil
         self._kept: dict[complex, Factor] = {}
+        self._lent: dict[object, int] = {}  # their bytes
 
     @property
     def shifts(self) -> list[complex]:
@@ -25,11 +29,13 @@ class Shelf:
     def lend(self, shift: complex, make: Callable[[], Factor]) -> Factor:
         """Closing it brings it back."""
         if shift not in self._kept:
-            self._make_room(max((kept.nbytes for kept in self._kept.values()), default=0))
-        lent = [self._kept.pop(shift) if shift in self._kept else make()]
+            self._make_room(max(self._sizes, default=0))
+        lent, ticket = [self._kept.pop(shift) if shift in self._kept else make()], object()
+        self._lent[ticket] = lent[0].nbytes
 
         def close() -> None:
             if lent:
+                del self._lent[ticket]
                 self._keep(shift, lent.pop())
 
         return replace(lent[0], close=close)
@@ -40,12 +46,19 @@ class Shelf:
             factor.close()
         else:
             self._kept[shift] = factor
-            self._make_room(0)
+            self._make_room()
 
-    def _make_room(self, nbytes: int) -> None:
-        room = _OF_MEMORY * self._pencil.memory - nbytes
-        while len(self._kept) > _MOST_KEPT or sum(kept.nbytes for kept in self._kept.values()) > room:
-            oldest = self._kept.pop(next(iter(self._kept)))
-            oldest.close()
-            if oldest.nbytes > _WORTH_RELEASING * self._pencil.comm.size:
+    @property
+    def _sizes(self) -> list[int]:
+        return [*self._lent.values(), *(kept.nbytes for kept in self._kept.values())]
+
+    def _make_room(self, *coming: int) -> None:
+        """For further factors with so many bytes. Real ones go first, as they are made again in half the time."""
+        while self._kept and not self._has_room([*self._sizes, *coming]):
+            leaving = self._kept.pop(min(self._kept, key=lambda shift: self._kept[shift].is_complex))
+            leaving.close()
+            if leaving.nbytes > _WORTH_RELEASING * self._pencil.comm.size:
                 machine.release_memory()
+
+    def _has_room(self, sizes: list[int]) -> bool:
+        return len(sizes) <= _MOST_KEPT and sum(sizes) <= _OF_MEMORY * self._pencil.memory
