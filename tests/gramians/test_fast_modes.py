@@ -1,4 +1,4 @@
-"""On a fine grid the scouting leaves out modes that are sure to be strongly damped, and no others."""
+"""On a fine grid the noise leaves out modes that are sure to be strongly damped, and no others."""
 
 import numpy as np
 import pytest
@@ -9,6 +9,7 @@ from support import same_hsv, whole
 import lrbal
 from lrbal._facade import record_of
 from lrbal._gramians.adi.iteration import Iteration
+from lrbal._gramians.adi.sector import BeyondPorts
 from lrbal._gramians.projection import fast_modes
 from lrbal._gramians.projection.fast_modes import FastModes
 
@@ -75,3 +76,67 @@ def test_the_samples_keep_the_variance_of_the_fast_modes(left_out):
     seen = plant.sides.direct.readings["states"]
     variances = whole(np.sum(abs(seen.factor) ** 2, axis=1) + np.sum(abs(seen.discarded) ** 2, axis=1))
     assert left_out and 0.85 < np.mean(2 * rates * variances) < 1.1
+
+
+@pytest.fixture
+def beyond_ports(monkeypatch):
+    """What each ADI run has filtered out of its witness."""
+    seen, filter = [], BeyondPorts.filter
+    monkeypatch.setattr(BeyondPorts, "filter", lambda self, *given: (seen.append(self), filter(self, *given)))
+    return seen
+
+
+def smooth_ports(n, modes=12):
+    """B and C from a rod's first sines, and its rates in those."""
+    k = np.arange(1, modes + 1)
+    sines = np.sqrt(2 / (n + 1)) * np.sin(np.pi * np.outer(np.arange(1, n + 1), k) / (n + 1))
+    return sines, np.cos(k) / k, np.sin(k) / k, 0.5 / rod_hsv(n, modes)
+
+
+def modal_hsv(values, b, c):
+    cauchy = -1 / (values[:, None] + values.conj())
+    return falling(np.sqrt(abs(np.linalg.eigvals((np.outer(b, b) * cauchy) @ (np.outer(c, c) * cauchy.conj())))))
+
+
+@pytest.mark.parametrize("mass", [1, 3e-4])
+def test_nor_do_the_steps_of_adi_with_smooth_ports(mass, monkeypatch, beyond_ports):
+    steps, advance = [], Iteration._advance
+    monkeypatch.setattr(Iteration, "_advance", lambda *given: (steps.append(n), advance(*given)))
+    for n in (N, 8 * N):
+        sines, b, c, rates = smooth_ports(n)
+        system = lrbal.System(mass * TURN * rod(n), mass * sines @ b, sines @ c, E=mass * sp.eye_array(n))
+        same_hsv(lrbal.balance(system, 3).hsv, modal_hsv(-TURN * rates, b, c), 3)
+    assert len(beyond_ports) == 2 and steps.count(8 * N) <= 1.2 * steps.count(N)
+
+
+@pytest.mark.parametrize("frequency", [5, 1e5])
+def test_adi_finds_an_unstable_mode_that_smooth_ports_miss(frequency):
+    sines, b, c, _ = smooth_ports(N)
+    A = sp.block_diag([TURN * rod(N), oscillator(frequency, -1e-2)])
+    assert len(lrbal.balance(lrbal.System(A, np.r_[sines @ b, 0, 0], np.r_[sines @ c, 0, 0]), 4).unstable) == 2
+
+
+def test_adi_goes_on_until_no_fast_mode_can_matter(monkeypatch):
+    """B and C drive and read different modes, so the HSVs are small beside them."""
+    bounds, largest = [], BeyondPorts.largest_hsv
+    monkeypatch.setattr(BeyondPorts, "largest_hsv", lambda *given: (bounds.append(largest(*given)), bounds[-1])[1])
+    sines, b, c, _ = smooth_ports(N)
+    b[1::2] *= 1e-6
+    c[::2] *= 1e-6
+    found = lrbal.balance(lrbal.System(TURN * rod(N), sines @ b, sines @ c), 4)
+    assert bounds[-1] < 2e-7 * found.hsv[3]
+
+
+def test_the_bound_on_a_fast_mode_holds_in_any_units(monkeypatch):
+    """With the ports themselves for residuals, it is the HSV of a mode that decays at the rate d."""
+    seen, of = [], BeyondPorts.of
+
+    def spied(dynamics, ports):
+        fast = of(dynamics, ports)
+        seen.append(2 * fast.decay * fast.largest_hsv(dynamics, ports))
+        return fast
+
+    monkeypatch.setattr(BeyondPorts, "of", spied)
+    sines, b, c, _ = smooth_ports(N)
+    lrbal.balance(lrbal.System(1e-9 * TURN * rod(N), 1e-5 * sines @ b, sines @ c, E=1e-9 * sp.eye_array(N)), 3)
+    assert seen == [pytest.approx(1e4 * np.linalg.norm(b) * np.linalg.norm(c))]

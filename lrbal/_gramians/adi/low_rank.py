@@ -10,6 +10,7 @@ from lrbal._gramians.adi.driver import drive
 from lrbal._gramians.adi.iteration import Terms
 from lrbal._gramians.adi.job import Job, Status
 from lrbal._gramians.adi.residual import GOAL_ALONE, Residual
+from lrbal._gramians.adi.sector import BeyondPorts
 from lrbal._gramians.adi.witness import white_noise
 from lrbal._gramians.factors import Gramians, Reduction, Solution
 from lrbal._gramians.hsv_errors import ACCURACY, errors_from, residual_error, watched_count, watched_reduction
@@ -69,9 +70,12 @@ class _LowRank(Job):
         current = stored if stored and stored.version > 1 else None
         residuals = [self._residual(adjoint, stored, current) for adjoint in SIDES]
         was_given_up = dynamics.assumed_stable and current is not None and WITNESS_NAME not in current
-        super().__init__(
-            residuals, None if dynamics.spectrum.interval or was_given_up else white_noise(dynamics, stored)
-        )
+        super().__init__(residuals)
+        self._fast: BeyondPorts | None = None  # the modes that the witness lacks
+        if not (dynamics.spectrum.interval or was_given_up):
+            self._fast = BeyondPorts.of(dynamics, task.forcings.map(lambda forcing: forcing.columns(layout)))
+            self.witness = white_noise(dynamics, stored, without=self._fast)
+            self.rate = self._fast.decay if self._fast else None
         if stored:
             self.history = list(stored.facts["history"])
 
@@ -135,7 +139,10 @@ class _LowRank(Job):
             return R @ R.conj().T
 
         errors = errors_from(self.dynamics, reduction, each_side(projected), hsv)
-        return errors.map(lambda side: float(side.max(initial=0)) / _ALLOWED)
+        unprobed = 0.0
+        if self._fast and len(hsv):
+            unprobed = self._fast.largest_hsv(self.dynamics, each_side(lambda side: self.residuals[side].R)) / hsv[-1]
+        return errors.map(lambda side: float(side.max(initial=unprobed)) / _ALLOWED)
 
     def state(self) -> State:
         dynamics = self.dynamics

@@ -11,6 +11,7 @@ from lrbal._gramians.adi.driver import drive
 from lrbal._gramians.adi.iteration import Terms
 from lrbal._gramians.adi.job import Job
 from lrbal._gramians.adi.residual import Residual
+from lrbal._gramians.adi.sector import PASSED, BeyondPorts
 from lrbal._gramians.saving import WITNESS_NAME, read_right_side
 from lrbal._gramians.task import Task
 from lrbal._model.dynamics import Dynamics
@@ -28,12 +29,18 @@ def witness_goal(columns: int, real: bool, sides: int = 1) -> float:
 WITNESS_GOAL = witness_goal(1, False)
 
 
-def white_noise(dynamics: Dynamics, stored: Archive | None = None, goal: float = WITNESS_GOAL) -> Residual:
+def white_noise(
+    dynamics: Dynamics, stored: Archive | None = None, goal: float = WITNESS_GOAL, without: BeyondPorts | None = None
+) -> Residual:
     """A new witness, or the stored one. In format 1 the noise was white in other units."""
+    goal *= PASSED if without else 1
     if stored is not None and stored.version > 1 and WITNESS_NAME in stored:
         return Residual(dynamics, read_right_side(dynamics, stored, WITNESS_NAME, False), False, goal)
     noise = dynamics.layout.random(2 if dynamics.is_real else 1, 14 + len(dynamics.unstable), dynamics.dtype)
-    return Residual(dynamics, dynamics.admissible(noise), False, goal)
+    R = dynamics.admissible(noise)
+    if without:
+        without.filter(dynamics, R)
+    return Residual(dynamics, R, False, goal)
 
 
 def certified(task: Task) -> Dynamics:

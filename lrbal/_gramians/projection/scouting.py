@@ -13,9 +13,10 @@ from lrbal._gramians.adi.driver import drive
 from lrbal._gramians.adi.iteration import Terms
 from lrbal._gramians.adi.job import Job, Status
 from lrbal._gramians.adi.residual import GOAL_ALONE, Residual
+from lrbal._gramians.adi.sector import PASSED
 from lrbal._gramians.adi.witness import white_noise, witness_goal
 from lrbal._gramians.factors import DISCARDED_SAMPLES, Gramians
-from lrbal._gramians.projection.fast_modes import PASSED, FastModes
+from lrbal._gramians.projection.fast_modes import FastModes
 from lrbal._gramians.saving import read_right_side, read_state, stored_right_side, stored_state
 from lrbal._gramians.task import Task
 from lrbal._model.dynamics import Dynamics
