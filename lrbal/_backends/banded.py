@@ -83,7 +83,7 @@ class Banded(Solver):
     def _factor_tridiagonal(self, matrix: sp.csr_array) -> _BlockSolve:
         gttrf, gttrs = get_lapack_funcs(("gttrf", "gttrs"), dtype=matrix.dtype)
         lower, main, upper = (self._diagonal(matrix, k) for k in (-1, 0, 1))
-        *lu, info = gttrf(lower, main, upper)
+        *lu, info = gttrf(lower, main, upper, overwrite_dl=True, overwrite_d=True, overwrite_du=True)
         if info:
             raise Singular
 

@@ -15,7 +15,8 @@ from lrbal._backends.factor import Factor, Singular, Solver
 from lrbal._base import Array
 from lrbal._parallel import machine, tall
 
-_COLUMNS = 32  # that are solved for at a time, which bounds the temporaries
+_FEWEST_COLUMNS, _COLUMNS = 8, 32  # that a thread solves for at a time; the second bounds the temporaries
+_CACHED_ENTRIES = 2**15
 _WORTH_THREADS = 2e6  # multiplications in a level
 
 
@@ -79,12 +80,24 @@ class _Factors:
         return 0
 
     def solve(self, X: Array, adjoint: bool) -> Array:
-        if X.shape[1] > _COLUMNS:
-            return tall.side_by_side([self.solve(part, adjoint) for part in np.array_split(X, 2, axis=1)])
+        """Threads share the columns, if each gets enough to repay reading the factors."""
+        solved = np.empty(X.shape, X.dtype, order="F")
+
+        def fill(columns: Array) -> None:
+            for some in np.array_split(columns, -(-len(columns) // _COLUMNS)):
+                part = np.s_[:, some[0] : some[-1] + 1]
+                self._substitute(X[part], adjoint, solved[part])
+
+        with machine.own_threads(1) as spread:
+            spread(fill, np.arange(X.shape[1]), _FEWEST_COLUMNS)
+        return solved
+
+    def _substitute(self, X: Array, adjoint: bool, solved: Array) -> None:
         batches, levels, rows = self._dissection.batches, self._dissection.levels, self._dissection.rows
         width = X.shape[1]
         Y = np.zeros((levels[-1].own.stop + 1, width), X.dtype)
-        Y[rows] = X.conj() if adjoint else X
+        for some in tall.chunks(len(X), width, _CACHED_ENTRIES):
+            Y[rows[some]] = X[some].conj() if adjoint else X[some]
         sent = np.empty((batches[-1].sent.stop, width), X.dtype)
 
         def parts(number: int) -> tuple[Batch, _Blocks, Array]:
@@ -105,8 +118,9 @@ class _Factors:
                 _share(forward, level, width, spread)
             for level in reversed(levels):
                 _share(backward, level, width, spread)
-        solved = Y.take(rows, axis=0)
-        return np.conjugate(solved, order="F") if adjoint else np.asfortranarray(solved)
+        for some in tall.chunks(len(X), width, _CACHED_ENTRIES):
+            block = Y.take(rows[some], axis=0)
+            solved[some] = block.conj() if adjoint else block
 
 
 def _share(work: Callable[[int], None], level: Level, width: int, spread: machine.Spread) -> None:

@@ -218,7 +218,7 @@ class Diagonal(Sparse):
         if self.values is None:
             return X
         values = self.values.conj() if adjoint and self.is_complex else self.values
-        return values[:, None] * X
+        return tall.scaled_rows(values, X)
 
 
 class Function(Operator):

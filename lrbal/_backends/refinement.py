@@ -68,14 +68,14 @@ def verified(factor: Factor, M: Sparse, noise: Array, is_last: bool) -> Factor:
     x = factor.solve(b)
     if comm.any(not np.isfinite(x).all()):
         raise Singular
-    residual = M(x) - b
+    residual = abs(M(x) - b)
     terms = np.maximum(magnitudes(abs(x)) + abs(b), 1e-300)
     error = tall.norm(residual / terms, comm) / np.sqrt(M.rows.size)
     if error > _UNSTABLE and not is_last:
         raise Singular
     if error > _BACKWARD_ERROR:
         factor = refined(factor, M, _BACKWARD_ERROR, np.inf, lambda *_: Singular())
-        residual = M(factor.solve(b)) - b
+        residual = abs(M(factor.solve(b)) - b)
     # A singular matrix leaves at least the noise along one direction, however many states there are.
     unexplained = tall.norm(residual / np.maximum(row_sizes, 1e-300), comm)
     if not unexplained < _SINGULAR_RESIDUAL * max(1, _SINGULAR_RESIDUAL * np.sqrt(M.rows.size)):

@@ -8,10 +8,12 @@ from numpy.typing import ArrayLike, DTypeLike
 from scipy.special import log_ndtr
 
 from lrbal._base import Array, InputError
+from lrbal._parallel import machine
 from lrbal._parallel.comm import Comm
 
 # Rows that share a seed. A rank draws less than this in vain, and another size gives other random vectors.
 _RANDOM_CHUNK = 8192
+_CHUNKS_A_THREAD = 8
 
 
 class Layout:
@@ -116,12 +118,22 @@ class Layout:
     def random(self, columns: int, seed: int, dtype: DTypeLike = float) -> Array:
         """This rank's rows of a standard normal matrix that does not depend on the layout."""
         if np.dtype(dtype).kind == "c":
-            return self.random(2 * columns, seed).view(complex) * np.sqrt(0.5)
+            parts = self.random(2 * columns, seed)
+            parts *= np.sqrt(0.5)
+            return parts.view(complex)
         X = np.empty((self.local, columns))
-        first_chunk = self.start - self.start % _RANDOM_CHUNK
-        for first in range(first_chunk, self.stop, _RANDOM_CHUNK):
-            low = max(first, self.start)
-            high = min(first + _RANDOM_CHUNK, self.stop)
-            chunk = np.random.default_rng([seed, first]).standard_normal((high - first, columns))
-            X[low - self.start : high - self.start] = chunk[low - first :]
+
+        def draw(firsts: Array) -> None:
+            for first in firsts.tolist():
+                low = max(first, self.start)
+                high = min(first + _RANDOM_CHUNK, self.stop)
+                chunk = np.random.default_rng([seed, first]).standard_normal((high - first, columns))
+                X[low - self.start : high - self.start] = chunk[low - first :]
+
+        firsts = np.arange(self.start - self.start % _RANDOM_CHUNK, self.stop, _RANDOM_CHUNK)
+        if len(firsts) < 2 * _CHUNKS_A_THREAD:
+            draw(firsts)
+        else:
+            with machine.own_threads(1) as spread:
+                spread(draw, firsts, _CHUNKS_A_THREAD)
         return X

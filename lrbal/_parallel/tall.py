@@ -75,6 +75,20 @@ def subtract_product(Y: Array, X: Array, M: Array) -> None:
     _by_chunks(part, X, M.shape[1])
 
 
+def copied(X: Array, dtype: DTypeLike) -> Array:
+    """In Fortran order. Threads share the first touch of its pages, which is most of the cost."""
+    Y = np.empty(X.shape, dtype, order="F")
+    _by_chunks(lambda rows: np.copyto(Y[rows], X[rows]), X, 0)
+    return Y
+
+
+def scaled_rows(factors: Array, X: Array) -> Array:
+    """diag(factors) X."""
+    Y = np.empty_like(X, np.result_type(factors, X))
+    _by_chunks(lambda rows: np.multiply(factors[rows, None], X[rows], out=Y[rows]), X, 0)
+    return Y
+
+
 def _by_chunks(work: Callable[[slice], T], X: Array, width: int) -> list[T]:
     """`work` on chunks of the rows of X. BLAS shares out thin products badly, so threads take a chunk each."""
     if X.size * (width + _PASS_COST) < _WORTH_THREADS:

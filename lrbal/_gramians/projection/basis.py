@@ -106,7 +106,7 @@ class Basis:
         """By what is new in each X, whose flag says that those are adjoint states."""
         for X, adjoint in parts:
             for columns in self._blocks(0, X.shape[1]):
-                block = np.array(X[:, columns], self._dynamics.dtype, order="F")
+                block = tall.copied(X[:, columns], self._dynamics.dtype)
                 self._append(self._new_directions(self.product.states(block) if adjoint else block))
         self._project()
 
@@ -114,8 +114,7 @@ class Basis:
         """By the largest few directions of what is new in these states and adjoint states. Empties the lists."""
         X = tall.side_by_side([*errors.direct, *map(self.product.states, errors.adjoint)])
         errors.map(list.clear)
-        size = float(la.norm(self._lengths(X)))
-        X = self._outside(X)
+        size = float(la.norm(self._remove_known(X)))
         gram = tall.inner(X, self.product.weigh(X), self._comm)
         squares, directions = self._comm.decide(lambda: la.eigh((gram + gram.conj().T) / 2))
         keep = np.flatnonzero(squares > max((_NEW * size) ** 2, _INDEPENDENT**2 * squares[-1]))[-count:]
@@ -134,8 +133,10 @@ class Basis:
         # Neighbouring responses are much alike, so few combinations of them need to meet the whole basis.
         squares, directions = self._comm.decide(lambda: la.eigh(scale * (gram + gram.conj().T) / 2 * scale.T))
         X = tall.product(X, scale * directions[:, squares > least**2])
-        new = self._orthonormal(self._outside(X), least) if X.shape[1] else X
-        if new.shape[1]:
+        if not X.shape[1]:
+            return
+        self._remove_known(X)
+        if (new := self._orthonormal(X, least)).shape[1]:
             self._append(self._second_pass(new))
             self._project()
 
@@ -189,12 +190,14 @@ class Basis:
     def _lengths(self, X: Array) -> Array:
         return np.sqrt(abs(self._comm.sum(tall.column_products(X, self.product.weigh(X)))))
 
-    def _outside(self, X: Array) -> Array:
-        """Overwrites X."""
-        for known in (self._locked, self._V.array):
-            if known.shape[1]:
-                tall.subtract_product(X, known, tall.inner(known, self.product.weigh(X), self._comm))
-        return X
+    def _remove_known(self, X: Array) -> Array:
+        """Leave in X only what is outside the basis. Returns the lengths that its columns had."""
+        weighed = self.product.weigh(X)
+        squares = self._comm.sum(tall.column_products(X, weighed))
+        known = [V for V in (self._locked, self._V.array) if V.shape[1]]
+        for V, shares in zip(known, [tall.inner(V, weighed, self._comm) for V in known]):
+            tall.subtract_product(X, V, shares)
+        return np.sqrt(abs(squares))
 
     def _orthonormal(self, X: Array, shortest: float, lengths: Array | None = None) -> Array:
         """The directions of X that are longer than `shortest`, once its columns are divided by `lengths`. Uses up X."""
@@ -206,8 +209,7 @@ class Basis:
 
     def _new_directions(self, X: Array) -> Array:
         """Gram-Schmidt, twice."""
-        before = self._lengths(X)
-        X = self._outside(X)
+        before = self._remove_known(X)
         after = self._lengths(X)
         new = self._comm.broadcast(after > _NEW * before)
         if not new.any():
@@ -215,7 +217,9 @@ class Basis:
         return self._second_pass(self._orthonormal(X, _INDEPENDENT, np.where(new, after, np.inf)))
 
     def _second_pass(self, X: Array) -> Array:
-        return self._orthonormal(self._outside(self.product.completed(X)), _SURVIVING)
+        X = self.product.completed(X)
+        self._remove_known(X)
+        return self._orthonormal(X, _SURVIVING)
 
     def _append(self, X: Array) -> None:
         if not X.shape[1]:
