@@ -24,7 +24,7 @@ class Children(NamedTuple):
     """Fronts of an earlier batch, whose updates are added to those of a later one."""
 
     batch: int
-    members: Array
+    members: slice
     parents: Array  # members of the later batch
     rows: Array  # where each state of a child's border stands in its parent
 
@@ -181,8 +181,10 @@ class _Fronts:
         kinds, batch = np.unique(np.column_stack([lasts // _REGION, heights, *sizes]), axis=0, return_inverse=True)
         self.first_batches = np.unique(kinds[:, :2], axis=0, return_index=True)[1]  # of the levels
         self._batch = batch.ravel()
-        self._members = _groups(self._batch, self._batch.max() + 1)
-        self._member, self._within = _ranks(self._batch), _ranks(self._front)
+        by_parent = np.argsort(self._batch[self._parent], kind="stable")  # so that a batch's children are slices
+        self._members = [by_parent[group] for group in _groups(self._batch[by_parent], self._batch.max() + 1)]
+        self._member, self._within = np.empty_like(by_parent), _ranks(self._front)
+        self._member[by_parent] = _ranks(self._batch[by_parent])
         self._size = np.array([self._own[members].max() for members in self._members])
         self._starts = np.r_[0, np.cumsum(self._size * np.bincount(self._batch))]
         first_rows = self._starts[self._batch] + self._member * self._size[self._batch]
@@ -238,7 +240,7 @@ class _Fronts:
             in_parent[is_state] = self._place(np.repeat(self._parent[members], counts), states)
             above = np.where(counts > 0, self._batch[self._parent[members]], -1)
             for batch in np.unique(above[above >= 0]):
-                some = np.flatnonzero(above == batch)
+                some = slice(*np.searchsorted(above, [batch, batch + 1]))
                 parents = self._member[self._parent[members[some]]]
                 children[batch].append(Children(number, some, parents, in_parent[some]))
 

@@ -145,9 +145,8 @@ def _assembled(batch: Batch, entries: Array, updates: dict[int, Array]) -> Array
     flat[batch.places] = entries[batch.entries]
     fronts[padded, padding, padding] = 1
     for earlier, members, parents, rows in batch.children:
-        update = updates[earlier] if len(updates[earlier]) == len(members) else updates[earlier][members]
         places = ((parents[:, None] * width + rows) * width)[:, :, None] + rows[:, None, :]
-        np.add.at(flat, places.ravel(), update.ravel())
+        np.add.at(flat, places.ravel(), updates[earlier][members].ravel())
     return fronts
 
 

@@ -179,7 +179,6 @@ class _Search:
         dynamics = self._dynamics
         if not self._groups:
             return dynamics
-        right = [self._arnoldi.direct.subspace(group, self._polishes(group)) for group in self._groups]
         wanted = np.concatenate(self._groups)
 
         def has_them(found: Estimates) -> bool:
@@ -187,12 +186,16 @@ class _Search:
             return self._is_settled(found) and bool(np.all(found.residuals[nearest] < _CONVERGED))
 
         found = self._projected(True, has_them)
-        for V, group in zip(right, self._groups):
+        for group in self._groups:
             if len(group) > len(found.values):
                 self.has_failed = True
                 continue
-            dynamics = self._without(dynamics, Pair(V, self._arnoldi.adjoint.subspace(group, self._polishes(group))))
+            dynamics = self._without(dynamics, self._bases(group))
         return dynamics
+
+    def _bases(self, group: Array) -> Pair[Array]:
+        polishes, together = self._polishes(group), self._factor.is_reentrant
+        return machine.on_both_sides(lambda adjoint: self._arnoldi[adjoint].subspace(group, polishes), together)
 
     def _without(self, dynamics: Dynamics, bases: Pair[Array]) -> Dynamics:
         """If the modes with these right and left bases grow."""
