@@ -16,7 +16,6 @@ from lrbal._base import Array
 from lrbal._parallel import machine, tall
 
 _FEWEST_COLUMNS, _COLUMNS = 8, 32  # that a thread solves for at a time; the second bounds the temporaries
-_CACHED_ENTRIES = 2**15
 _WORTH_THREADS = 2e6  # multiplications in a level
 
 
@@ -96,7 +95,7 @@ class _Factors:
         batches, levels, rows = self._dissection.batches, self._dissection.levels, self._dissection.rows
         width = X.shape[1]
         Y = np.zeros((levels[-1].own.stop + 1, width), X.dtype)
-        for some in tall.chunks(len(X), width, _CACHED_ENTRIES):
+        for some in tall.chunks(len(X), width, tall.CACHED_ENTRIES):
             Y[rows[some]] = X[some].conj() if adjoint else X[some]
         sent = np.empty((batches[-1].sent.stop, width), X.dtype)
 
@@ -118,7 +117,7 @@ class _Factors:
                 _share(forward, level, width, spread)
             for level in reversed(levels):
                 _share(backward, level, width, spread)
-        for some in tall.chunks(len(X), width, _CACHED_ENTRIES):
+        for some in tall.chunks(len(X), width, tall.CACHED_ENTRIES):
             block = Y.take(rows[some], axis=0)
             solved[some] = block.conj() if adjoint else block
 

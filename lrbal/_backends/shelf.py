@@ -14,13 +14,13 @@ _WORTH_RELEASING = 1e8  # bytes on a rank
 class Shelf:
     """Those that are lent out count against its room too. Collective.
 
-    It closes those that have waited longest, and the pencil closes the rest.
+    It closes those that it has no room for, and the pencil closes the rest.
     """
 
     def __init__(self, pencil: Pencil) -> None:
         self._pencil = pencil
         self._kept: dict[complex, Factor] = {}
-        self._lent: dict[object, int] = {}  # their bytes
+        self._lent: dict[object, Factor] = {}
 
     @property
     def shifts(self) -> list[complex]:
@@ -30,15 +30,14 @@ class Shelf:
         """Closing it brings it back."""
         if shift not in self._kept:
             self._make_room(max(self._sizes, default=0))
-        lent, ticket = [self._kept.pop(shift) if shift in self._kept else make()], object()
-        self._lent[ticket] = lent[0].nbytes
+        ticket = object()
+        self._lent[ticket] = self._kept.pop(shift) if shift in self._kept else make()
 
         def close() -> None:
-            if lent:
-                del self._lent[ticket]
-                self._keep(shift, lent.pop())
+            if ticket in self._lent:
+                self._keep(shift, self._lent.pop(ticket))
 
-        return replace(lent[0], close=close)
+        return replace(self._lent[ticket], close=close)
 
     def _keep(self, shift: complex, factor: Factor) -> None:
         is_cheap = not factor.exact or (self._pencil.choice is not None and self._pencil.choice.is_banded)
@@ -50,10 +49,10 @@ class Shelf:
 
     @property
     def _sizes(self) -> list[int]:
-        return [*self._lent.values(), *(kept.nbytes for kept in self._kept.values())]
+        return [factor.nbytes for factor in (*self._lent.values(), *self._kept.values())]
 
     def _make_room(self, *coming: int) -> None:
-        """For further factors with so many bytes. Real ones go first, as they are made again in half the time."""
+        """For further factors with so many bytes. The oldest real one goes first, as it is cheaper to make again."""
         while self._kept and not self._has_room([*self._sizes, *coming]):
             leaving = self._kept.pop(min(self._kept, key=lambda shift: self._kept[shift].is_complex))
             leaving.close()

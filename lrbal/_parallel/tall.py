@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 ROUNDING = 1e-14  # directions of a matrix below this share of the largest carry nothing
 _CHUNK_ENTRIES = 2**19  # a few megabytes, which stay in the cache
-_CACHED_ENTRIES = 2**15
+CACHED_ENTRIES = 2**15
 _FEWEST_ROWS = 256  # in a chunk, or the loop would cost more than the work
 # Chunks of a product stay in the cache. Wider matrices keep as many rows in theirs, for the sake of BLAS.
 _PRODUCT_ENTRIES, _WIDEST_CHUNK = 2**17, 128
@@ -166,7 +166,7 @@ def norm(X: Array, comm: Comm) -> float:
 
 def norm_in_units(X: Array, units: Array, comm: Comm) -> float:
     """With each row times its unit."""
-    parts = (X[rows] * units[rows, None] for rows in chunks(len(X), X.shape[1], _CACHED_ENTRIES))
+    parts = (X[rows] * units[rows, None] for rows in chunks(len(X), X.shape[1], CACHED_ENTRIES))
     return float(np.sqrt(comm.sum(sum(norm(part, Comm()) ** 2 for part in parts))))
 
 

@@ -79,10 +79,11 @@ class BeyondPorts:
         weights = own.row_sums()[:, None] if isinstance(own, Sparse) else abs(e)
         if not dynamics.comm.all(weights.all()):
             return None
-        radius = radius_for(dynamics, overhang(dynamics, e, weights) + decay)
+        if not (radius := radius_for(dynamics, overhang(dynamics, e, weights) + decay)):
+            return None
         units = Pair(np.sqrt(weights) / abs(e), 1 / np.sqrt(weights))
         units = each_side(lambda side: dynamics.scaling.from_right_side(units[side], side)[:, 0])
-        return cls(radius, decay, units) if radius else None
+        return cls(radius, decay, units)
 
     def filter(self, dynamics: Dynamics, R: Array) -> None:
         at_pole = Step(dynamics, (-ORDER * self.radius,))

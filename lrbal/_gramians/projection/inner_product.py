@@ -119,7 +119,7 @@ class InnerProduct:
         elif not index and diagonal is not None and _is_diagonal(E):
             self.to_test = Diagonal(layout, diagonal / E.matrix.diagonal(layout.start).conj())
         if diagonal is not None:
-            self._inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
+            self._inverse = Diagonal(layout, np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0))
         self._constraints = self._factored_constraints() if index == 2 and diagonal is not None else None
 
     def close(self) -> None:
@@ -139,11 +139,11 @@ class InnerProduct:
         pencil = self._dynamics.pencil
         if self.diagonal is None:
             return W if self.weigh is pencil.E else W * self._dynamics.algebraic.differential
-        X = tall.scaled_rows(self._inverse, pencil.E(W, True))
+        X = self._inverse(pencil.E(W, True))
         if self._constraints is None:
             return X
         violation = pencil.A(X) * self._dynamics.algebraic.joint_constraints
-        return X - tall.scaled_rows(self._inverse, pencil.A(self._constraints.solve(violation), True))
+        return X - self._inverse(pencil.A(self._constraints.solve(violation), True))
 
     def completed(self, X: Array) -> Array:
         """With the algebraic states that belong to the others, and free of rounding across the constraints."""
@@ -164,6 +164,6 @@ class InnerProduct:
         G = sp.coo_array(pencil.A.matrix.multiply(is_constraint))
         shape = (layout.size, layout.size)
         own_columns = assembled(sp.coo_array((G.data.conj(), (G.col, G.row + layout.start)), shape), layout).matrix
-        products = sp.coo_array(own_columns.conj().T @ own_columns.multiply(self._inverse[:, None]))
+        products = sp.coo_array(own_columns.conj().T @ own_columns.multiply(self._inverse.row_sums()[:, None]))
         padding = Diagonal(layout, 1.0 - is_constraint[:, 0]).matrix
         return pencil.invert(Sparse(assembled(products, layout).matrix + padding, layout, layout))

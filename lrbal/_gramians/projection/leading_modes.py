@@ -26,8 +26,8 @@ _STAGE = "projection"
 _REAL_WIDTH, _COMPLEX_WIDTH = 3, 2
 _ROUNDS = 6  # of scouting, each wider or deeper
 _MULTIPLE = 1e-3  # HSVs this close may be one to the iteration
-# Sizes of the basis, for each wanted mode and beyond: the least that converges, and where the small system costs
-# more than a restart does.
+# Sizes of the basis, for each wanted mode and beyond: the least with which a line converges, and where the small
+# system costs more than a restart does.
 _LEAST, _LEAST_SPARE = 6, 30
 _MOST, _MOST_SPARE = 12, 1200
 _LEAST_GROWN = 3  # the least for each mode, where only their span is wanted
