@@ -34,6 +34,7 @@ _LEAST_PATIENCE = 1.5  # nominal seconds, which nobody minds
 _WIDEST_ADI = 2000  # columns; the factors would be as large as dense gramians
 _SOLVERS_HELD, _USUAL_COLUMNS = 3, 400  # at the peak of an iterative method: shifts, and vectors of states
 _MOST_HANDED_ON = 200  # modes of ADI that the projection starts from
+_SEEN_COLUMNS = 4  # of the observability gramian's factor, which show how much of the output is still to come
 
 
 def _by_adi(task: Task) -> Solution:
@@ -165,7 +166,8 @@ def balance_model(
 
 def plant_from(system: Opened, solution: Solution, order: Order, settings: Settings, method: str) -> ReducedPlant:
     """With a way back to the system, if the method gave only the leading part of the gramian."""
+    seen = solution.gramians.factors.adjoint[:, : 0 if solution.gramians.is_whole else _SEEN_COLUMNS].copy()
     plant = reduced_plant(system, solution, order, method, settings.band)
     if solution.gramians.is_whole or settings.band:
         return plant
-    return replace(plant, covariance=Covariance(plant.output, partial(of_model, system.condensation, settings)))
+    return replace(plant, covariance=Covariance(plant.output, partial(of_model, system.condensation, seen, settings)))

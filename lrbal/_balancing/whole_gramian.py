@@ -99,13 +99,13 @@ def _inverse_root(gram: Array, lengths: Array) -> Array:
 
 
 @contextmanager
-def of_model(condensation: Condensation, settings: Settings) -> Iterator[WholeGramian]:
-    """For a stable system."""
+def of_model(condensation: Condensation, seen: Array, settings: Settings) -> Iterator[WholeGramian]:
+    """For a stable system. `seen` are leading columns of the observability gramian's factor."""
     with Opened(condensation, settings) as system:
         dynamics = system.dynamics
         scaling, layout = dynamics.scaling, dynamics.layout
         forcing = system.ports.forcings.direct.in_units(scaling, False)
-        P = GramianMap(dynamics, forcing, settings)
+        P = GramianMap(dynamics, forcing, scaling.to_state(seen, True), settings)
 
         def times(Y: Array) -> Array:
             return scaling.from_state(P.times(scaling.to_right_side(Y, True)), False)

@@ -190,3 +190,13 @@ def test_one_more_sensor_keeps_off_the_actuators():
     found = lrbal.place(system, 1, 1, rank=4, separate=True, actuator_constraints=lrbal.Constraints(fixed=[1]))
     assert found.sensors.tolist() == [0]
     assert summary(record_of(found))["sensor_one_more"] == pytest.approx(2 / variances.sum())
+
+
+@pytest.mark.parametrize("noise", [1e-3, 1e-5])
+def test_a_trace_that_a_flow_carries_far_counts_in_the_error(noise):
+    A = 50 * sp.diags_array([1.2, -2.02, 0.8], offsets=[-1, 0, 1], shape=(400, 400))
+    b, c = (np.exp(-(((np.arange(400) - centre) / 20) ** 2)) for centre in (100, 300))
+    found = lrbal.place(lrbal.System(A, b, c), 3, candidates="states", noise=noise, method="matrix-free")
+    P, at = la.solve_continuous_lyapunov(A.toarray(), -np.outer(b, b)), found.sensors
+    explained = c @ P[:, at] @ la.solve(P[np.ix_(at, at)] + noise**2 * np.eye(3), P[at] @ c)
+    assert found.sensor_error[-1] == pytest.approx(np.sqrt(1 - explained / (c @ P @ c)), abs=2e-3)

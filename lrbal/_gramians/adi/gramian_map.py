@@ -11,7 +11,7 @@ import numpy as np
 from lrbal._base import Array
 from lrbal._gramians.adi.driver import drive
 from lrbal._gramians.adi.iteration import Terms
-from lrbal._gramians.adi.job import Job
+from lrbal._gramians.adi.job import Job, Status
 from lrbal._gramians.adi.residual import GOAL_ALONE, Residual
 from lrbal._gramians.adi.step import FactoredSteps
 from lrbal._gramians.adi.witness import white_noise
@@ -25,10 +25,13 @@ _FACTORS_SHARE, _ITERATES_SHARE = 0.4, 0.3  # of the memory budget
 
 
 class GramianMap:
-    """The controllability gramian for a forcing in the scaled units. Close it to free its factorisations."""
+    """The controllability gramian for a forcing in the scaled units. Close it to free its factorisations.
 
-    def __init__(self, dynamics: Dynamics, forcing: Forcing, settings: Settings) -> None:
-        dynamics, self._shifts = _damping_shifts(dynamics, forcing, settings.max_steps)
+    `seen` are leading columns of the other gramian's factor, in those units too.
+    """
+
+    def __init__(self, dynamics: Dynamics, forcing: Forcing, seen: Array, settings: Settings) -> None:
+        dynamics, self._shifts = _damping_shifts(dynamics, forcing, seen, settings.max_steps)
         self._dynamics, self._forcing = dynamics, forcing
         budget = settings.budget(dynamics.comm)
         self._steps = FactoredSteps(dynamics, _FACTORS_SHARE * budget)
@@ -73,14 +76,36 @@ class GramianMap:
         return X.conj() if mirrored else X
 
 
-def _damping_shifts(dynamics: Dynamics, forcing: Forcing, max_steps: int) -> tuple[Dynamics, list[complex]]:
+class _Arriving(Job):
+    """A flow may carry only a trace of the disturbances to the output, and that trace must have arrived too."""
+
+    def __init__(self, residual: Residual, dynamics: Dynamics, seen: Array) -> None:
+        super().__init__([residual], white_noise(dynamics, goal=_LEFT_OF_A_MODE))
+        self._seen, self._comm, self._least = seen, dynamics.comm, GOAL_ALONE * residual.size
+        self._whole = self._still_to_come()
+
+    def review(self, factorisations: int, relaxed: bool) -> Status:
+        (residual,), left = self.residuals, self._still_to_come()
+        if left <= _LEFT_OF_A_MODE * self._whole or residual.size <= self._least:
+            return Status.CONVERGED
+        residual.goal = max(residual.size * min(_LEFT_OF_A_MODE * self._whole / left, 0.5), self._least)
+        return Status.GOALS_LOWERED
+
+    def _still_to_come(self) -> float:
+        """The root of the output's energy."""
+        return float(self._comm.max(np.linalg.norm(tall.inner(self._seen, self.residuals[0].R, self._comm))))
+
+
+def _damping_shifts(
+    dynamics: Dynamics, forcing: Forcing, seen: Array, max_steps: int
+) -> tuple[Dynamics, list[complex]]:
     """With the dynamics that they damp. Equal ones stand together, so that each is factored once in a sweep."""
 
     def start(dynamics: Dynamics, _stored: object) -> Job:
         driven = dynamics.admissible(forcing.noise(1, 47, dynamics.dtype))
         size = tall.norm(driven, dynamics.comm)
         residual = Residual(dynamics, driven, False, _LEFT_OF_A_MODE * size, goal_alone=GOAL_ALONE * size)
-        return Job([residual], white_noise(dynamics, goal=_LEFT_OF_A_MODE))
+        return _Arriving(residual, dynamics, seen)
 
     dynamics, job = drive(start, dynamics, Terms("shifts for the whole gramian", max_steps)).result()
     return dynamics, list(job.residuals[0].shifts.elements())
