@@ -36,7 +36,7 @@ def main(path, folder=None, count=10):
     plate = lrbal.load(path, rayleigh=(2, 1e-5))
     n = plate.n // 2
     M, K = plate.E[n:, n:], -plate.A[n:, :n]
-    shapes = eigsh(K, count, M, sigma=0, v0=np.ones(n))[1]
+    squares, shapes = eigsh(K, count, M, sigma=0, v0=np.ones(n))
     balancing = lrbal.balance(plate, 2 * count)
     placement = lrbal.place(balancing, count, rank=2 * count)
     if folder is not None:
@@ -44,6 +44,7 @@ def main(path, folder=None, count=10):
     choices = {
         "lrbal": placement.sensors,
         "lrbal, refined": lrbal.place(balancing, count, rank=2 * count, refine=True).sensors,
+        "lrbal, from the shapes": lrbal.place(lrbal.System.modal(shapes, np.sqrt(squares), 0.01), count).sensors,
         "effective independence": effective_independence(shapes, count),
     }
     print(f"{'':24}{'log det, response':>20}{'log det, shapes':>18}{'largest MAC':>14}")

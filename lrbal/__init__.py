@@ -10,6 +10,7 @@ from lrbal._balancing.balancing import Balancing
 from lrbal._balancing.state_space import StateSpace
 from lrbal._base import VERSION, AccuracyWarning, ConvergenceError, InputError
 from lrbal._loading.load import load
+from lrbal._loading.own_candidates import Candidates
 from lrbal._model.lqg_weights import LQG
 from lrbal._results.save import save
 from lrbal._selection.constraints import Constraints
@@ -27,6 +28,7 @@ __all__ = [
     "LQG",
     "AccuracyWarning",
     "Balancing",
+    "Candidates",
     "Constraints",
     "ConvergenceError",
     "Evidence",

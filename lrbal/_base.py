@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -30,6 +31,7 @@ Matrix: TypeAlias = "ArrayLike | sparray | spmatrix | LinearOperator | PetscMat"
 EPS = float(np.finfo(float).eps)
 
 log = logging.getLogger("lrbal")
+_subject = ContextVar("subject", default="")  # starts a warning
 
 
 class InputError(ValueError):
@@ -67,7 +69,21 @@ class AccuracyWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, AccuracyWarning, stacklevel=2)
+    warnings.warn(_subject.get() + message, AccuracyWarning, stacklevel=2)
+
+
+@contextmanager
+def concerning(number: int, sources: int) -> Iterator[None]:
+    """If there are several sources, the warnings and errors inside name the one at this zero-based position."""
+    subject = f"source {number + 1} of {sources}: " if sources > 1 else ""
+    token = _subject.set(subject)
+    try:
+        yield
+    except (InputError, ConvergenceError) as error:
+        error.args = (subject + str(error),)
+        raise
+    finally:
+        _subject.reset(token)
 
 
 def advise(message: str) -> None:

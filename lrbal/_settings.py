@@ -1,6 +1,7 @@
 """What the user asks of a balancing: how many modes, and by what means."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -43,6 +44,11 @@ class Band(NamedTuple):
         return Band.checked([np.tan(edge * dt / 2) if edge * dt < np.pi else np.inf for edge in self])
 
 
+def case_folder(folder: Path, number: int) -> Path:
+    """For the operating point at this zero-based position."""
+    return folder / f"case-{number + 1}"
+
+
 class NoResponse(InputError):
     """The transfer function is constant, so there is nothing to balance."""
 
@@ -75,6 +81,12 @@ class Settings:
     @property
     def shapes_a_simulation(self) -> bool:
         return bool(self.step or self.horizon or self.output_modes)
+
+    def for_source(self, number: int, sources: int) -> "Settings":
+        """Of several, each has its own folder for checkpoints."""
+        if self.checkpoint is None or sources == 1:
+            return self
+        return replace(self, checkpoint=case_folder(Path(self.checkpoint), number))
 
     def budget(self, comm: Comm) -> float:
         """Bytes for all ranks together. Collective."""

@@ -21,8 +21,8 @@ from lrbal._model.record import Model
 from lrbal._model.triangles import mirrored_halves
 from lrbal._parallel.comm import as_comm
 from lrbal._parallel.layout import Layout
-from lrbal._structures.second_order import second_order_model
-from lrbal._structures.structure import Measure
+from lrbal._structures.freedoms import Measure
+from lrbal._structures.second_order import modal_model, second_order_model
 
 
 class System(Facade[Model]):
@@ -116,6 +116,7 @@ class System(Facade[Model]):
         labels: ArrayLike | None = None,
         comm: MpiComm | None = None,
         boundary: "Indices | bool | None" = None,
+        mesh: FilePath | None = None,
     ) -> "System":
         """The structure M q'' + D q' + K q = B u, y = C q, as a system in the 2n states (q, q').
 
@@ -131,6 +132,8 @@ class System(Facade[Model]):
         coords, labels: one for each degree of freedom. Coordinates may also have a row for each node.
         comm: as for `System`.
         boundary: the degrees of freedom that are fixed, as indices or an (n,) mask, or False for none.
+        mesh: a file with a point for each node, whose degrees of freedom follow each other. It gives `coords`; or
+            with those, it may have further points, such as the held ones.
 
         >>> import numpy as np, lrbal
         >>> K = 2 * np.eye(5) - np.eye(5, k=1) - np.eye(5, k=-1)
@@ -141,10 +144,42 @@ class System(Facade[Model]):
         with ranks.together(), noting() as noted:
             matrices = {"M": M, "K": K, "D": D, "B": B, "C": C}
             model = second_order_model(matrices, damping_ratio, rayleigh, measure, rotations, ranks)
-            if labels is not None and not model.takes_labels(np.size(labels)):
-                raise InputError(f"labels has {np.size(labels)} entries; give one for each degree of freedom.")
-            amended = with_boundary(model.amended(coords=coords, labels=labels), boundary)
+            amended = with_boundary(_described(model, coords, labels, mesh), boundary)
         return show(cls, replace(amended, assumptions=tuple(noted)))
+
+    @classmethod
+    def modal(
+        cls,
+        shapes: ArrayLike,
+        frequencies: ArrayLike,
+        damping_ratio: ArrayLike,
+        *,
+        measure: Measure = "displacement",
+        rotations: ArrayLike | None = None,
+        coords: ArrayLike | None = None,
+        labels: ArrayLike | None = None,
+        mesh: FilePath | None = None,
+        comm: MpiComm | None = None,
+    ) -> "System":
+        """A structure from its modes, with a force and a sensor at each of its n degrees of freedom. Collective.
+
+        Its states, and so the indices of places, are those of `second_order`, as are the further arguments.
+
+        shapes: (n, modes), real, and each scaled to a modal mass of 1.
+        frequencies: (modes,) natural frequencies in radians per unit time. A mode with 0 is rigid, and is set aside.
+        damping_ratio: a number, or one for each mode.
+
+        >>> import numpy as np, lrbal
+        >>> shapes = np.sin(np.outer(np.linspace(0, np.pi, 9), [1, 2]))  # of a string
+        >>> placement = lrbal.place(lrbal.System.modal(shapes, [10, 20], 0.01), sensors=2)
+        >>> placement.frequencies, placement.sensor_mac.shape
+        (array([10., 20.]), (2, 2))
+        """
+        ranks = as_comm(comm)
+        with ranks.together(), noting() as noted:
+            model = modal_model(shapes, frequencies, damping_ratio, measure, rotations, ranks)
+            described = _described(model, coords, labels, mesh)
+        return show(cls, replace(described, assumptions=tuple(noted)))
 
     @property
     def n(self) -> int:
@@ -213,6 +248,13 @@ class System(Facade[Model]):
     def __repr__(self) -> str:
         inputs, outputs = ("all" if port is None else port.columns.size for port in self._record.drivers)
         return f"<System: {self.n} states, {inputs} inputs, {outputs} outputs>"
+
+
+def _described(structure: Model, coords: ArrayLike | None, labels: ArrayLike | None, mesh: FilePath | None) -> Model:
+    if labels is not None and not structure.takes_labels(np.size(labels)):
+        raise InputError(f"labels has {np.size(labels)} entries; give one for each degree of freedom.")
+    structure = structure.amended(coords=coords, labels=labels)
+    return structure if mesh is None else structure.meshed(mesh, open_mesh, with_weights=False).amended(coords=coords)
 
 
 def with_boundary(model: Model, boundary: "Indices | bool | FilePath | None") -> Model:

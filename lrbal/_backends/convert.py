@@ -22,6 +22,11 @@ def is_petsc(value: Any) -> bool:
     return any(kind.__module__.startswith("petsc4py") for kind in type(value).__mro__)
 
 
+def shape_of(value: Any) -> tuple[int, ...]:
+    """Of a PETSc Mat, over all ranks. Not collective."""
+    return tuple(value.getSize()) if is_petsc(value) else getattr(value, "shape", ())
+
+
 def state_layout(A: Any, comm: Comm) -> Layout:
     """How the states are spread: as the rows of A are, or evenly if every rank has all of A."""
     if is_petsc(A):
@@ -42,7 +47,7 @@ def state_layout(A: Any, comm: Comm) -> Layout:
 
 def square(name: str, value: Any, states: Layout) -> Operator:
     """An n × n operator: whole on every rank, or this rank's rows."""
-    M = _without_entries(name, value, states.comm) or _entries(name, value, states.comm)
+    M = without_entries(name, value, states.comm) or _entries(name, value, states.comm)
     if isinstance(M, Operator):
         fits = M.rows.local == M.columns.local == states.local
     else:
@@ -97,7 +102,7 @@ def port(name: str, value: Any, states: Layout, transposed: bool) -> Operator:
     """B, or C* if `transposed`: an operator with a row for each state."""
     comm = states.comm
     wanted = f"outputs × {states.size}" if transposed else f"{states.size} × inputs"
-    operator = _without_entries(name, value, comm)
+    operator = without_entries(name, value, comm)
     if operator is not None:
         state_side = operator.columns if transposed else operator.rows
         if comm.any(state_side.local != states.local):
@@ -165,6 +170,15 @@ def _same_on_all(size: int, comm: Comm) -> bool:
     return comm.max(size) == comm.min(size)
 
 
+def is_alike_on_all(M: Array | sp.sparray, comm: Comm) -> bool:
+    """Whether every rank has the same matrix, which is then the whole, and not some rows of its own."""
+    if comm.size == 1:
+        return True
+    mixed = M @ np.random.default_rng(68).standard_normal(M.shape[1]) @ np.random.default_rng(69).random(M.shape[0])
+    shapes, sums = zip(*comm.allgather((M.shape, mixed)))
+    return len(set(shapes)) == 1 and np.allclose(sums, sums[0], rtol=_ADJOINT_TOLERANCE, atol=0, equal_nan=True)
+
+
 def _is_whole(vector: Any, states: Layout) -> bool:
     """With one state on each rank, a vector looks like a rank's row of a square matrix. Equal ones are the vector."""
     if states.size != states.comm.size:
@@ -202,7 +216,7 @@ def _canonical(name: str, value: "sp.sparray | sp.spmatrix") -> sp.csr_array:
     return M
 
 
-def _without_entries(name: str, value: Any, comm: Comm) -> Operator | None:
+def without_entries(name: str, value: Any, comm: Comm) -> Operator | None:
     """The operator of a PETSc Mat or a LinearOperator, or None for anything else."""
     if is_petsc(value):
         from lrbal._backends import petsc_objects

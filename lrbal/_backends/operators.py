@@ -249,6 +249,13 @@ def adjoint_of(M: Operator) -> Operator:
     return Function(lambda X, adjoint: M(X, not adjoint), M.columns, M.rows, M.is_complex)
 
 
+def product(left: Operator, right: Operator) -> Operator:
+    def apply(X: Array, adjoint: bool) -> Array:
+        return right(left(X, True), True) if adjoint else left(right(X))
+
+    return Function(apply, left.rows, right.columns, left.is_complex or right.is_complex)
+
+
 def add(A: Operator, factor: complex, E: Operator) -> Operator:
     """A + factor E, with entries if both have them."""
     if isinstance(A, Sparse) and isinstance(E, Sparse):

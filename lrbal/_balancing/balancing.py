@@ -44,6 +44,11 @@ class Balancing(Facade[ReducedPlant]):
         return self._record.error_bound
 
     @property
+    def frequencies(self) -> Array | None:
+        """Of a structure, the natural frequencies that the modes keep, in radians per unit time and rising."""
+        return self._record.frequencies
+
+    @property
     def method(self) -> str:
         """The method that gave this result."""
         return self._record.origin.method

@@ -4,26 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lrbal._backends.operators import Diagonal, Operator
+from lrbal._backends.operators import Diagonal, Operator, product
+from lrbal._balancing.catalogue import Catalogue
 from lrbal._base import Array
 from lrbal._model.gaussians import Gaussians
 from lrbal._model.geometry import Geometry
+from lrbal._model.links import inputs_acting
 from lrbal._model.opened import Opened
 from lrbal._parallel.layout import Layout
 
 _PARTS, _FEWEST_COLUMNS = 16, 8  # a factor is read in parts, which bounds the temporaries
-
-
-@dataclass(frozen=True, eq=False)
-class Catalogue:
-    """What is known of the candidates, whatever the plant. Arrays hold this rank's."""
-
-    layout: Layout
-    coords: Array | None = None
-    labels: Array | None = None
-    never: Array | None = None  # a mask of those that cannot be chosen
-    on_request: Array | None = None  # and of those that can only if they are named as allowed
-    probes: Array | None = None  # the groups, unless the user gives others
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +28,7 @@ class Readings:
     factor: Array
     discarded: Array | None = None  # if `factor` is truncated, C D for the samples D of the rest
     fed: Array | None = None  # in discrete time, what they read at once of the inputs
+    shapes: Array | None = None  # of a structure, what they read of the modes in its `Vibrations`
 
     @property
     def layout(self) -> Layout:
@@ -70,13 +61,37 @@ class CandidateSet:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class Own:
+    """The user's own candidates of one kind. `reader` is their C* or B, on the user's states."""
+
+    reader: Operator
+    coords: Array | None
+    labels: Array | None
+
+    def catalogue(self, states: Catalogue) -> Catalogue:
+        """Those that touch only states which cannot be chosen, such as held ones, cannot be either."""
+        found = states.through(self.reader, self.coords, self.labels)
+        return found if states.never is None else replace(found, never=~inputs_acting(self.reader, ~states.never)[:, 0])
+
+    def readings(self, states: Readings) -> Readings:
+        """From those of a unit row, or a unit column, at each state."""
+        parts = (states.modes, states.factor, states.discarded, states.fed, states.shapes)
+        return Readings(self.catalogue(states.catalogue), *(X if X is None else self.reader(X, True) for X in parts))  # type: ignore[arg-type]
+
+    def among(self, states: CandidateSet) -> CandidateSet:
+        """Likewise."""
+        instant = states.instant and product(states.instant, self.reader)
+        return CandidateSet(product(states.reader, self.reader), self.catalogue(states.catalogue), instant)
+
+
 def of_ports(system: Opened, adjoint: bool) -> CandidateSet | None:
     """The rows of the system's own C, or the columns of its B, if it has that."""
     reader = system.condensation.readers[adjoint]
     if reader is None:
         return None
     instant = (None if adjoint else system.model.velocities) or system.instant_part(reader, adjoint)
-    return CandidateSet(reader, Catalogue(reader.columns, system.model.coords_of_reader(adjoint)), instant)
+    return CandidateSet(reader, Catalogue.of_ports(system.condensation.original, adjoint, reader.columns), instant)
 
 
 def of_states(system: Opened, adjoint: bool) -> CandidateSet:
@@ -91,8 +106,15 @@ def of_states(system: Opened, adjoint: bool) -> CandidateSet:
     instant = system.instant_part(reader, adjoint)
     if system.model.velocities and not adjoint:
         instant = condensation.reader(Diagonal(system.model.states), adjoint)
-    catalogue = Catalogue(geometry.states, geometry.coords, geometry.labels, never, on_request)
-    return CandidateSet(reader, catalogue, instant, shares)
+    return CandidateSet(reader, Catalogue.of_states(geometry, adjoint, never, on_request), instant, shares)
+
+
+def of_loads(system: Opened) -> CandidateSet:
+    """A unit column of B at each of the user's states. A point force is another only if there are weights."""
+    condensation = system.condensation
+    reader = condensation.reader(Diagonal(system.model.states), True)
+    catalogue = Catalogue.of_states(condensation.original.geometry, True, condensation.boundary, None)
+    return CandidateSet(reader, catalogue, system.instant_part(reader, True))
 
 
 def of_gaussians(system: Opened, adjoint: bool) -> CandidateSet | None:
@@ -104,11 +126,11 @@ def of_gaussians(system: Opened, adjoint: bool) -> CandidateSet | None:
     return replace(found, gaussians=gaussians)
 
 
-def of_data(geometry: Geometry, factor: Array) -> CandidateSet:
+def of_data(geometry: Geometry, factor: Array | None) -> CandidateSet:
     """A value at each state. A component that is zero throughout, as in a plane flow, is no part of its probe."""
     never = geometry.masked
-    if geometry.probes is not None:
+    if geometry.probes is not None and factor is not None:
         are_zero = np.count_nonzero(factor, axis=1) == 0
         never = are_zero if never is None else never | are_zero
-    catalogue = Catalogue(geometry.states, geometry.coords, never=never, probes=geometry.probes)
+    catalogue = replace(Catalogue.of_states(geometry, False, never, None), probes=geometry.probes)
     return CandidateSet(Diagonal(geometry.states), catalogue)

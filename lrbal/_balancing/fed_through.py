@@ -10,7 +10,8 @@ import numpy as np
 import scipy.linalg as la
 
 from lrbal._assumptions import assume
-from lrbal._balancing.candidates import CandidateSet, Catalogue
+from lrbal._balancing.candidates import CandidateSet
+from lrbal._balancing.catalogue import Catalogue
 from lrbal._base import Array, InputError
 from lrbal._gramians.dense.band import band_root, band_root_with_inputs
 from lrbal._gramians.dense.full_factors import state_space

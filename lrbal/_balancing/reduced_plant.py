@@ -1,22 +1,26 @@
 """What every source gives: the record behind a `Balancing`."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from lrbal._balancing.candidates import Readings
+from lrbal._backends.operators import Diagonal, Operator
+from lrbal._balancing.candidates import Own, Readings
 from lrbal._balancing.state_space import StateSpace
-from lrbal._balancing.whole_gramian import WholeGramian
+from lrbal._balancing.vibrations import Seen, Vibrations
+from lrbal._balancing.whole_gramian import OWN, WholeGramian
 from lrbal._base import Array, InputError
 from lrbal._model.sites import OnMesh
-from lrbal._pair import Pair
+from lrbal._pair import Pair, each_side
 from lrbal._parallel.layout import Layout
 
 AMONG = ("io", "states")  # the names of the candidates
+UNIT = "unit"  # a unit row of C or column of B at each state, of which the user's own candidates are sums
 
 _LARGEST_ZERO_D = 10**6  # entries; a larger D of zeros is a read-only view that takes no memory
 
@@ -31,7 +35,10 @@ class Side:
 
     @classmethod
     def with_only(cls, readings: Readings, modes: Array, layout: Layout) -> "Side":
-        return cls(modes, layout, dict.fromkeys(AMONG, readings))
+        return cls(modes, layout, dict.fromkeys((*AMONG, UNIT, OWN), readings))
+
+    def with_readings(self, **more: Readings) -> "Side":
+        return replace(self, readings=self.readings | more)
 
     def truncated(self, rank: int) -> "Side":
         return Side(self.modes[:, :rank], self.layout, {name: X.truncated(rank) for name, X in self.readings.items()})
@@ -94,7 +101,9 @@ class SampleSet:
 
     gram: Callable[[Array], Array]  # multiplies by X* M X. Not collective
     squares: Array  # its diagonal
-    at: Callable[[Array], Array]  # these states' rows of X, but for a constant in each, on every rank. Collective
+    # These rows of reader* X, but for a constant in each, on every rank. Collective.
+    at: Callable[[Operator, Array], Array]
+    reader: Operator  # C* of the candidates
     correlation_time: float  # in samples: so many are worth one independent sample
 
 
@@ -108,6 +117,23 @@ class Covariance:
     samples: float = np.inf  # that it rests on, as far as is known
     sample_set: SampleSet | None = None
 
+    def read_by(self, reader: Operator) -> "Covariance":
+        """With the user's own sensors."""
+        open_whole, samples = self.open_whole, self.sample_set
+        return replace(
+            self,
+            open_whole=open_whole and partial(_with_own, open_whole, reader),
+            sample_set=samples and replace(samples, reader=reader),
+        )
+
+
+@contextmanager
+def _with_own(
+    open_whole: Callable[[], AbstractContextManager[WholeGramian]], reader: Operator
+) -> Iterator[WholeGramian]:
+    with open_whole() as gramian:
+        yield gramian.with_own(reader)
+
 
 @dataclass(frozen=True, eq=False)
 class Origin:
@@ -119,7 +145,8 @@ class Origin:
     on_mesh: OnMesh | None = None
     outline: Array | None = None  # as in `Geometry`
     stored_in: Path | None = None  # the file that it was read from
-    vibrates: bool = False  # whether it is a structure, of which two modes make one vibration
+    had_own: bool = False  # whether that file's places were chosen among the user's own candidates
+    vibrations: Vibrations | None = None  # if it is a structure, of which two modes make one
     assumptions: tuple[str, ...] = ()
 
 
@@ -170,6 +197,33 @@ class ReducedPlant:
 
     def readings(self, among: str) -> Pair[Readings]:
         return self.sides.map(lambda side: side.readings[among])
+
+    def with_own(self, own: Pair[Own | None]) -> "ReducedPlant":
+        """With the readings of the user's own candidates. A kind that has none has the states. Collective."""
+
+        def side(adjoint: bool) -> Side:
+            known, given = self.sides[adjoint].readings, own[adjoint]
+            return self.sides[adjoint].with_readings(own=given.readings(known[UNIT]) if given else known["states"])
+
+        reader = own.direct.reader if own.direct else Diagonal(self.states)
+        return replace(self, sides=each_side(side), covariance=self.covariance and self.covariance.read_by(reader))
+
+    def vibrations_at(self, among: str, sensors: Array) -> Seen | None:
+        """Of a structure. Collective, if there are sensors."""
+        if self.origin.vibrations is None or self.model is None:
+            return None
+        found = self.sides.direct.readings[among]
+
+        def rows(X: Array) -> Array:
+            return found.layout.fetch(X, sensors) if len(sensors) else X[:0]
+
+        shapes = None if found.shapes is None else rows(found.shapes)
+        return self.origin.vibrations.seen(self.model.A, rows(found.modes), shapes)
+
+    @property
+    def frequencies(self) -> Array | None:
+        seen = self.vibrations_at("states", np.empty(0, int))
+        return None if seen is None else seen.frequencies
 
     def assuming(self, sentences: Sequence[str]) -> "ReducedPlant":
         """With rank 0's. Collective."""

@@ -7,7 +7,7 @@ import scipy.linalg as la
 
 from lrbal._balancing import candidates, fed_through
 from lrbal._balancing.candidates import CandidateSet, Readings
-from lrbal._balancing.reduced_plant import Covariance, Origin, Output, Port, ReducedPlant, Side, SmallModel
+from lrbal._balancing.reduced_plant import UNIT, Covariance, Origin, Output, Port, ReducedPlant, Side, SmallModel
 from lrbal._base import Array
 from lrbal._gramians.factors import Gramians, Solution
 from lrbal._model.as_given import require_faithful
@@ -109,9 +109,12 @@ def reduced_plant(system: Opened, solution: Solution, order: Order, method: str,
         seen = modes[adjoint], factor, None if adjoint else gramians.discarded
         ports = candidates.of_ports(system, adjoint)
         at_ports = ports and read(ports, seen, adjoint, True)
+        lifted, loads = condensation.lift(modes[adjoint], adjoint), None
+        if adjoint and system.ports.weighs_points:
+            loads = Readings(candidates.of_loads(system).catalogue, lifted, np.array(condensation.lift(factor, True)))
         at_states = read(candidates.of_states(system, adjoint), seen, adjoint, False)
-        readings = {"io": at_ports or at_states, "states": at_states}
-        return Side(condensation.lift(modes[adjoint], adjoint), condensation.original.states, readings)
+        readings = {"io": at_ports or at_states, "states": at_states, UNIT: loads or at_states}
+        return Side(lifted, condensation.original.states, readings)
 
     sides, geometry = each_side(side), condensation.original.geometry
     A = tall.inner(modes.adjoint, system.model.A(modes.direct), dynamics.comm)

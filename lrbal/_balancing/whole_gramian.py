@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
-from lrbal._backends.operators import Map, Operator
+from lrbal._backends.operators import Map, Operator, product
 from lrbal._balancing import candidates, fed_through
 from lrbal._base import Array
 from lrbal._gramians.adi.gramian_map import GramianMap
@@ -21,6 +21,8 @@ from lrbal._parallel import tall
 from lrbal._settings import Settings
 
 Visit = Callable[[Array], None]
+
+OWN = "own"  # the name of the user's own candidates
 
 _FEWEST_SAMPLES, _SAMPLE_ENTRIES = 24, 3e5  # columns of noise: at least, and as many as have so many entries together
 _FAINT = 1e-12  # of the largest variance along Y: one below is not scaled up any further
@@ -54,6 +56,15 @@ class WholeGramian:
     blocks: Callable[[Visit], None]  # visits blocks whose outer products add up to P, at least on average
     # For the prior with a factor U, and the candidates' name: the same with the inputs that are fed straight through.
     completed: Callable[[Prior, Array, str], Prior] = lambda prior, *_: prior
+
+    def with_own(self, reader: Operator) -> "WholeGramian":
+        """With the sensors whose C* that is, on the user's states."""
+
+        def completed(prior: Prior, U: Array, _: str) -> Prior:
+            whole = self.completed(replace(prior, readings=prior.states), U, "states")
+            return replace(whole, readings=np.hstack([prior.readings, reader(whole.states[:, U.shape[1] :], True)]))
+
+        return replace(self, readers=self.readers | {OWN: product(self.readers["states"], reader)}, completed=completed)
 
     def along(self, factor: Array, count: int, dtype: np.dtype) -> Array:
         """`count` columns Y that hold most of the output, and of a leading factor of P in the user's states."""

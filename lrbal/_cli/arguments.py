@@ -8,17 +8,18 @@ from typing import Any, NoReturn
 from lrbal._base import VERSION, InputError
 from lrbal._settings import BACKENDS, METHODS
 from lrbal._snapshots.snapshots import RESPONSES
-from lrbal._structures.structure import MEASURES
+from lrbal._structures.freedoms import MEASURES
 
 _SOURCE = """a file or a folder of matrices; an earlier result.h5; or a built-in model such as
 ginzburg-landau:n=100000,mu0=0.38 (also ginzburg-landau-2d and -3d, chen-rowley, random)"""
 
 RULES = {
-    "allow": ("FILE", "zero-based indices of the allowed candidates, or a boolean mask"),
-    "fixed": ("I,J,…", "places that exist already; they count towards the number"),
+    "allow": ("FILE|surface", "indices or labels of the allowed candidates, or a mask; or the mesh's outer surface"),
+    "fixed": ("I,J,…", "places that exist already, by index or label; they count towards the number"),
     "min-distance": ("D", "least distance between two places of a kind"),
-    "costs": ("FILE", "a price for each candidate, in units of log determinant"),
-    "groups": ("FILE", "a number for each candidate; equal ones are chosen together"),
+    "costs": ("FILE", "a price for each candidate, in units of log determinant unless there is a budget"),
+    "groups": ("FILE", "a number for each candidate; equal ones are one place, at the highest of their prices"),
+    "budget": ("B", "the most that the places of a kind may cost; their number is then an upper limit"),
 }
 
 EXAMPLES = {
@@ -27,6 +28,7 @@ EXAMPLES = {
         ("your own matrices, with a picture", "place model.mat --sensors 6 --candidates states --out result"),
         ("as few noisy sensors as leave an error of 10%", "place model.mat --noise 0.01 --target-error 0.1"),
         ("for LQG control", "place chen-rowley --closed-loop --sensors 2 --actuators 2 --refine"),
+        ("for two operating points, if one sensor may fail", "place slow.mat fast.mat --sensors 4 --failures 1"),
         ("from a solver's output", "place --direct run.pvd --fields U --sensors 4 --out result"),
     ],
     "reduce": [
@@ -43,6 +45,7 @@ EXAMPLES = {
 }
 
 _INDEX = re.compile(r"\s*[0-9]{1,15}\s*")  # indices pass through doubles, which hold 15 digits exactly
+_NUMBER = re.compile(r"\s*[+-]?[0-9]*\s*")  # no label, though it is no index either
 _PETSC_PREFIX = "-lrbal_"
 
 
@@ -73,7 +76,7 @@ def parser() -> argparse.ArgumentParser:
         sub.add_argument("--json", action="store_true", help="print one JSON object")
         sub.add_argument("--quiet", action="store_true", help="show no progress")
         if name != "doctor":
-            _add_source(sub, matrices=name != "project")
+            _add_source(sub, matrices=name != "project", several=name in ("place", "evaluate"))
         return sub
 
     place = command("place", "choose sensors and actuators")
@@ -96,8 +99,12 @@ def parser() -> argparse.ArgumentParser:
     project.add_argument("--energy", type=float, metavar="F", help="or the share of the energy, like 0.9999")
 
     evaluate = command("evaluate", "judge given places")
-    evaluate.add_argument("--sensors-at", type=_indices, default=[], metavar="I,J,…", help="zero-based indices")
-    evaluate.add_argument("--actuators-at", type=_indices, default=[], metavar="I,J,…", help="zero-based indices")
+    evaluate.add_argument(
+        "--sensors-at", type=_indices, default=[], metavar="I,J,…", help="zero-based indices, or labels"
+    )
+    evaluate.add_argument(
+        "--actuators-at", type=_indices, default=[], metavar="I,J,…", help="zero-based indices, or labels"
+    )
     evaluate.add_argument("--controller", metavar="FILE", help="judge this controller, such as a controller.mat")
     _add_selection(evaluate)
 
@@ -106,8 +113,10 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
-def _add_source(sub: argparse.ArgumentParser, matrices: bool) -> None:
-    if matrices:
+def _add_source(sub: argparse.ArgumentParser, matrices: bool, several: bool) -> None:
+    if several:
+        sub.add_argument("source", nargs="*", metavar="SOURCE", help=f"{_SOURCE}. Several are operating points.")
+    elif matrices:
         sub.add_argument("source", nargs="?", metavar="SOURCE", help=_SOURCE)
     _add_system(sub, matrices)
     _add_snapshots(sub, matrices)
@@ -120,9 +129,13 @@ def _add_system(sub: argparse.ArgumentParser, matrices: bool) -> None:
         add("--names", type=_pairs, metavar="A=K,…", help="which variable of the file plays which role")
         add("--boundary", metavar="FILE|none", help="the states that a Dirichlet condition holds, in place of a guess")
         add("--shift", type=float, metavar="ALPHA", help="use A - ALPHA·E")
-        add("--damping-ratio", type=float, metavar="Z", help="for M and K: the same ratio for every mode")
+        add("--damping-ratio", type=float, metavar="Z", help="for a structure: the same ratio for every mode")
         add("--rayleigh", type=_numbers, metavar="ALPHA,BETA", help="for M and K: D = ALPHA·M + BETA·K")
-        add("--measure", choices=MEASURES, help="for M and K: what C, or a sensor, reads; by default the displacement")
+        add(
+            "--measure",
+            choices=MEASURES,
+            help="for a structure: what C, or a sensor, reads; by default the displacement",
+        )
     add("--dt", type=float, help="the system is in discrete time")
     add("--weights", metavar="FILE", help="cell sizes or a mass matrix; FILE:NAME picks a variable")
     add("--coords", metavar="FILE", help="a position for each state")
@@ -166,6 +179,9 @@ def _add_selection(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "--candidates", choices=("io", "states"), default="io", help="rows of C and columns of B, or states"
     )
+    sub.add_argument("--sensor-candidates", metavar="FILE", help="your own: a row over the states for each")
+    sub.add_argument("--actuator-candidates", metavar="FILE", help="your own: a column over the states for each")
+    sub.add_argument("--failures", type=int, default=0, metavar="1", help="plan for the loss of any one sensor")
     sub.add_argument("--noise", metavar="S", help="the standard deviation of a reading: a number, or a file of them")
     sub.add_argument(
         "--closed-loop", action="store_true", help="for LQG control; a Kalman filter, if there are only sensors"
@@ -176,7 +192,7 @@ def _add_selection(sub: argparse.ArgumentParser) -> None:
 
 
 def _add_constraints(sub: argparse.ArgumentParser) -> None:
-    types: dict[str, Callable[[str], object]] = {"fixed": _indices, "min-distance": float}
+    types: dict[str, Callable[[str], object]] = {"fixed": _indices, "min-distance": float, "budget": float}
     group = sub.add_argument_group(
         "constraints", "For one kind alone, write --sensor-allow, --actuator-fixed and so on."
     )
@@ -198,11 +214,11 @@ def _names(text: str) -> list[str]:
     return text.split(",")
 
 
-def _indices(text: str) -> list[int]:
+def _indices(text: str) -> list[int | str]:
     parts = text.split(",")
-    if not all(_INDEX.fullmatch(part) for part in parts):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a list of zero-based indices, like 3,17,42")
-    return [int(part) for part in parts]
+    if any(_NUMBER.fullmatch(part) and not _INDEX.fullmatch(part) for part in parts):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of zero-based indices or labels, like 3,17,42")
+    return [int(part) if _INDEX.fullmatch(part) else part.strip() for part in parts]
 
 
 def _pairs(text: str) -> dict[str, str]:

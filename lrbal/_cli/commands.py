@@ -9,17 +9,20 @@ from typing import Any
 
 import lrbal
 from lrbal import _methods
+from lrbal._api import Source
 from lrbal._assumptions import noting
-from lrbal._base import InputError
+from lrbal._base import InputError, concerning
 from lrbal._cli.arguments import RULES
 from lrbal._cli.wording import with_flags
 from lrbal._facade import record_of
 from lrbal._io.formats import split_name
 from lrbal._io.in_file import in_file
+from lrbal._io.label_lists import places_in_file
 from lrbal._parallel.comm import Comm
 from lrbal._results.earlier import require_inputs_spared
 from lrbal._results.start_vectors import save_start_vectors
 from lrbal._results.summary import summary
+from lrbal._selection.constraints import SURFACE
 from lrbal._settings import Band, Settings
 from lrbal._snapshots.responses import Responses
 from lrbal._sources.structures import system_source
@@ -36,13 +39,13 @@ def place(args: Namespace, comm: Comm) -> Facts:
     selection = _selection(args, comm)
     options = {"separate": args.separate, "refine": args.refine, "target_error": args.target_error}
     options |= {"pivots": args.pivots} | selection | _options(args)
-    return _finish(lrbal.place(_source(args, comm), args.sensors, args.actuators, **options), args)
+    return _finish(lrbal.place(_sources(args, comm), args.sensors, args.actuators, **options), args)
 
 
 def evaluate(args: Namespace, comm: Comm) -> Facts:
     args.closed_loop |= args.controller is not None
     options = {"controller": args.controller} | _selection(args, comm) | _options(args)
-    return _finish(lrbal.evaluate(_source(args, comm), args.sensors_at, args.actuators_at, **options), args)
+    return _finish(lrbal.evaluate(_sources(args, comm), args.sensors_at, args.actuators_at, **options), args)
 
 
 def reduce(args: Namespace, comm: Comm) -> Facts:
@@ -90,7 +93,7 @@ def info(args: Namespace, comm: Comm) -> Facts:
         "states": source.n,
         "inputs": inputs,
         "outputs": outputs,
-        "nonzeros": int(comm.sum(model.A.matrix.nnz)),
+        "nonzeros": 0 if model.A.matrix is None else int(comm.sum(model.A.matrix.nnz)),
         "complex": condensation.model.dtype.kind == "c",
         "hermitian": hermitian,
         "index": index,
@@ -156,6 +159,18 @@ def _finish(result: lrbal.Balancing | lrbal.Placement, args: Namespace) -> Facts
 def _options(args: Namespace) -> dict[str, Any]:
     names = {field.name for field in fields(Settings)} - ({"step"} if args.direct else set())
     return {name: value for name, value in vars(args).items() if name in names and value is not None}
+
+
+def _sources(args: Namespace, comm: Comm) -> Source | list[Source]:
+    """Several are operating points."""
+    paths, found = args.source, []
+    if len(paths) < 2:
+        args.source = paths[0] if paths else None
+        return _source(args, comm)
+    for number, path in enumerate(paths):
+        with concerning(number, len(paths)):
+            found.append(_source(Namespace(**vars(args) | {"source": path}), comm))
+    return list(found)
 
 
 def _source(args: Namespace, comm: Comm) -> lrbal.System | lrbal.Balancing | lrbal.Snapshots | lrbal.Samples:
@@ -226,18 +241,33 @@ def _selection(args: Namespace, comm: Comm) -> dict[str, Any]:
         weights = {name: _number_or_file(text, "matrix", name.lower()) for name, text in (args.lqg or {}).items()}
         noise = args.noise and _number_or_file(args.noise, "vector", "noise")
     closed_loop = args.closed_loop and lrbal.LQG(**weights)
-    as_given = {name: getattr(args, name) for name in ("rank", "candidates", "sample_time")}
+    as_given = {name: getattr(args, name) for name in ("rank", "candidates", "sample_time", "failures")}
+    if args.sensor_candidates or args.actuator_candidates:
+        as_given["candidates"] = lrbal.Candidates(args.sensor_candidates, args.actuator_candidates)
     return {**as_given, "closed_loop": closed_loop, "noise": noise, **rules}
 
 
 def _constraints(args: Namespace, kind: str) -> lrbal.Constraints:
-    rules = {}
+    rules: dict[str, Any] = {}
     for name in (flag.replace("-", "_") for flag in RULES):
         own = getattr(args, f"{kind}_{name}")
         value = getattr(args, name) if own is None else own
         if value is None:
             continue
-        if isinstance(value, str):
+        if name == "allow":
+            value = (
+                value if value == SURFACE and not Path(value).is_file() else places_in_file(value, *_LIKELY_NAMES[name])
+            )
+        elif isinstance(value, str):
             value = in_file(value, "vector" if name == "costs" else "indices", *_LIKELY_NAMES[name])
         rules["allowed" if name == "allow" else name] = value
+    if getattr(args, f"{kind}_budget") is None and not _takes_the_budget(args, kind):
+        rules.pop("budget", None)
     return lrbal.Constraints(**rules)
+
+
+def _takes_the_budget(args: Namespace, kind: str) -> bool:
+    """A common one is for the kinds that have a count and prices. If none has a count, it is for the sensors first."""
+    priced = [own for own in ("sensor", "actuator") if args.costs or getattr(args, f"{own}_costs")]
+    counted = [own for own in ("sensor", "actuator") if getattr(args, f"{own}s", getattr(args, f"{own}s_at", None))]
+    return not priced or kind in ([own for own in priced if own in counted] or priced[:1])

@@ -87,9 +87,9 @@ def _run(argv: list[str], comm: Comm) -> None:
             facts = command(args, comm)
     finally:
         log.removeHandler(progress)
-    if "assumptions" in facts:
-        facts["assumptions"] = [with_flags(sentence) for sentence in facts["assumptions"]]
-    output = json.dumps(facts) if args.json else report.text(args.command, facts)
+    for own in (own for own in (facts, *facts.get("cases", ())) if "assumptions" in own):
+        own["assumptions"] = [with_flags(sentence) for sentence in own["assumptions"]]
+    output = json.dumps(facts) if args.json else report.text(args.command, facts, getattr(args, "source", None))
     print(output, flush=True)
 
 

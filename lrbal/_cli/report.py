@@ -14,13 +14,14 @@ _WHOLE_PERCENTS = 0.03
 _WIDTH = 120  # of a line
 
 
-def text(command: str, facts: Facts) -> str:
+def text(command: str, facts: Facts, sources: Sequence[str] | None = None) -> str:
+    """`sources` name the operating points, if there are several."""
     if command == "project":
         lines = _projection(facts)
     elif command == "doctor":
         lines = _doctor(facts)
     elif "hsv" in facts:
-        lines = _result(facts)
+        lines = _result(facts, sources or ())
     else:
         lines = _system({key: value for key, value in facts.items() if key != "assumptions"})
     return "\n".join([*lines, *_assumptions(facts.get("assumptions", ()))])
@@ -41,13 +42,19 @@ def _assumptions(sentences: Sequence[str]) -> list[str]:
     return ["", "Assumed:", *items] if items else []
 
 
-def _result(facts: Facts) -> list[str]:
+def _result(facts: Facts, sources: Sequence[str]) -> list[str]:
     """First what a user can act on, and then what it rests on."""
     lines = []
     for kind in (kind for kind in ("sensor", "actuator") if f"{kind}s" in facts):
         lines += [*_places(facts, kind), *(_explanation(facts) if kind == "sensor" else ()), ""]
     if "h2" in facts:
         lines += [*_loop(facts), ""]
+    if "sensor_failure" in facts:
+        lines += [*_failure(facts), ""]
+    if "cases" in facts:
+        lines += [*_cases(facts, sources), ""]
+    if facts.get("frequencies"):
+        lines += [*_vibrations(facts), ""]
     if facts.get("of_controller"):
         lines.append("This is the balancing of a controller, so all figures are the controller's and not the plant's.")
     library = "" if facts["method"] in ("samples", "snapshots") else f"with {facts['backend']} "  # data need no solver
@@ -63,6 +70,70 @@ def _result(facts: Facts) -> list[str]:
     ]
     if determinants:
         lines.append(f"Log determinant of the gramian: {', '.join(determinants)}")
+    return lines
+
+
+def _failure(facts: Facts) -> list[str]:
+    name, values = _aim(facts), [_figure(facts, value) for value in facts["sensor_failure"]]
+    where = ", at the worst operating point" if "cases" in facts and name != "log det" else ""
+    return [f"Without sensor 1, 2, … the {name} is{where}: {'  '.join(values)}"]
+
+
+def _aim(facts: Facts) -> str:
+    return "H2 norm" if "h2" in facts else "error" if "sensor_error" in facts else "log det"
+
+
+def _figure(facts: Facts, value: float | None) -> str:
+    if value is None:
+        return "infinite" if "h2" in facts else "-inf"
+    return f"{value:.1%}" if _aim(facts) == "error" else f"{value:.4g}"
+
+
+def _cases(facts: Facts, sources: Sequence[str]) -> list[str]:
+    """A line for each operating point."""
+    cases, name = facts["cases"], _aim(facts)
+    keys = {
+        "H2 norm": "h2",
+        "error": "sensor_error",
+        "log det": "sensor_logdet" if "sensors" in facts else "actuator_logdet",
+    }
+
+    def own(case: Facts) -> str:
+        value = case[keys[name]]
+        return _figure(case, value[-1] if isinstance(value, list) else value)
+
+    def after_failure(case: Facts) -> str:
+        values = case["sensor_failure"]
+        return _figure(case, None if None in values else min(values) if name == "log det" else max(values))
+
+    def stabilised(case: Facts) -> str:
+        return ", ".join(str(k) for k, is_stable in enumerate(case["stabilises_cases"], 1) if is_stable) or "none"
+
+    columns = [["Operating point", *(f"{k} {source}" for k, source in enumerate(sources, 1))], [name, *map(own, cases)]]
+    columns.append(["unstable modes", *(str(len(case["unstable"])) for case in cases)])
+    if "sensor_failure" in facts:
+        columns.insert(2, ["after a failure", *map(after_failure, cases)])
+    if "stabilises_cases" in facts:
+        columns.append(["its controller stabilises", *map(stabilised, cases)])
+    widths = [max(map(len, column)) for column in columns]
+    lines = ["   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in zip(*columns)]
+    worst = next(k for k, case in enumerate(cases, 1) if all(case[key] == facts[key] for key in ("hsv", keys[name])))
+    return [*lines, f"The other figures are those of the worst, which is {worst}."]
+
+
+def _vibrations(facts: Facts) -> list[str]:
+    frequencies, more = facts["frequencies"], " …" if len(facts["frequencies"]) > _MOST_HSVS else ""
+    lines = [f"Natural frequencies in rad/s: {_numbers(frequencies[:_MOST_HSVS])}{more}"]
+    mac = facts.get("sensor_mac", ())
+    unseen = [frequencies[k] for k, row in enumerate(mac) if row[k] is None]
+    pairs = [(value, j, k) for k, row in enumerate(mac) for j, value in enumerate(row[:k]) if value is not None]
+    if unseen:
+        lines.append(f"The sensors do not see those at {_numbers(unseen)}.")
+    if pairs:
+        value, j, k = max(pairs)
+        lines.append(
+            f"Largest MAC at the sensors: {value:.2f}, between those at {frequencies[j]:.6g} and {frequencies[k]:.6g}."
+        )
     return lines
 
 

@@ -8,6 +8,7 @@ from lrbal._cli import arguments
 
 # What is not a keyword in Python, or is another one.
 _FLAGS = {"System.shifted": "--shift", "LQG": "--lqg", "Samples": "--samples", "folder": "--out", "allowed": "--allow"}
+_FLAGS["Candidates"] = "--sensor-candidates"
 _ARGUMENT = re.compile(r"`([\w.]+)(?:=([^`]*)|\(([^`]*)\))?`")
 
 

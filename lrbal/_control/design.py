@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lrbal._balancing.candidates import Catalogue, Readings
+from lrbal._balancing.candidates import Readings
+from lrbal._balancing.catalogue import Catalogue
 from lrbal._balancing.reduced_plant import Origin, Port, ReducedPlant, Side
 from lrbal._base import Array, InputError, log, warn
 from lrbal._control.candidate_paths import with_candidates
@@ -206,7 +207,8 @@ def _lifted(problem: Problem, reduction: Truncation, rows: Pair[Array], basis: _
 
     def side(adjoint: bool) -> Side:
         modes = condensation.lift(reduction.modes[adjoint] @ small.sides[adjoint].modes, adjoint)
-        return Side.with_only(seen[adjoint], modes, states)
+        at_states = Readings(Catalogue.of_states(geometry, adjoint, *condensation.closed(adjoint)), modes, modes)
+        return Side.with_only(seen[adjoint], modes, states).with_readings(unit=at_states)  # for pictures
 
     backend = problem.dynamics.pencil.backend
     return replace(

@@ -1,8 +1,10 @@
 """Subspaces from a complete factor of a gramian, whose further modes cost no solves. All is collective."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 import scipy.linalg as la
@@ -26,7 +28,25 @@ _LEADING, _MIXED, _STAND_IN_GOAL = 12, 6, 1e-4  # columns that stand for a wide 
 _FAINT = 1e-13  # of the energy in its first direction
 
 
-class Factored:
+class _Complete:
+    """`_found` is in the scaled units."""
+
+    dynamics: Dynamics
+    _task: Task
+    _found: Gramians
+
+    def paused(self) -> Callable[[Task], Self]:
+        factors = copy.copy(self)
+        del factors.dynamics, factors._task  # noqa: SLF001
+        return factors._on  # noqa: SLF001
+
+    def _on(self, task: Task) -> Self:
+        resumed = copy.copy(self)
+        resumed.dynamics, resumed._task = task.dynamics, task.in_scaled_units()  # noqa: SLF001
+        return resumed
+
+
+class Factored(_Complete):
     """From complete factors of both gramians. Those of further columns are simply set beside them."""
 
     def __init__(self, task: Task, solution: Solution, method: str) -> None:
@@ -50,7 +70,7 @@ class Factored:
         return _left_out(self.dynamics, forcings, self._found.factors.direct, modes, False)
 
 
-class HalfFactored:
+class HalfFactored(_Complete):
     """Where only one side has few columns, and so a complete factor. The other is wanted only on its span.
 
     There a few columns stand for the wide forcing: its leading directions (Rowley 2005), and mixtures of the rest. They

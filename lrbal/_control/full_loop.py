@@ -5,7 +5,9 @@ right of the line Re s = σ, even one that the places miss, and bounds the error
 the small loop to the right of that line are all that the full loop has.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +19,11 @@ from lrbal._balancing.square_root import balanced_modes
 from lrbal._balancing.state_space import StateSpace
 from lrbal._base import Array, ConvergenceError, InputError, log, warn
 from lrbal._control import whole_state
-from lrbal._control.problem import Problem
+from lrbal._control.problem import SIZES, Problem
 from lrbal._control.riccati import h
 from lrbal._control.small_loop import around_rates, closed, growth_rates, peak_gain, with_feedthrough
 from lrbal._control.small_plant import held
-from lrbal._control.wiring import Wired
+from lrbal._control.wiring import Setup, Wired, Wiring
 from lrbal._gramians.adi.unstable_search import examine
 from lrbal._gramians.task import Task
 from lrbal._model.condensation import Unchanged
@@ -45,6 +47,7 @@ _UNTOUCHED = 1e-8  # by which the loop may move a mode that it does not reach
 class Margins(NamedTuple):
     growth: float
     sensitivity_peak: float | None  # None without sensors, and for an unstable loop
+    takes: Callable[[StateSpace], bool | None] | None = None  # as in `Loop`
 
 
 def margins(problem: Problem, columns: Pair[Array], wired: Wired, small: StateSpace, K: StateSpace) -> Margins:
@@ -57,11 +60,12 @@ def margins(problem: Problem, columns: Pair[Array], wired: Wired, small: StateSp
     loop = _Loop(K, D, wired.rate, plant.period, problem.placed.direct)
     model = StateSpace(plant.A, h(B_adjoint), C, D, plant.dt)
     if problem.dense:
-        return comm.decide(lambda: loop.margins(model))
+        return _with_test(comm.decide(lambda: loop.margins(model)), loop, _Model(model, 0.0, None), False)
     growth = comm.decide(lambda: loop.growth(model))
     for _ in range(_LINES):
         line = max(growth - _BEYOND * abs(growth) - _NEAREST * _typical_rate(problem), _leftmost(plant.dt))
-        model, reached = _on_a_line_near(problem, columns, line, model, loop)
+        checked, reached = _on_a_line_near(problem, columns, line, model, loop)
+        model = checked.model
         growth = comm.decide(lambda: loop.growth(model, problem.settings.assume_stable))
         if growth > reached or reached > line or line == _leftmost(plant.dt):
             break
@@ -69,7 +73,34 @@ def margins(problem: Problem, columns: Pair[Array], wired: Wired, small: StateSp
         if reached >= 0:
             raise ConvergenceError("the full closed loop is too near to instability to tell; change R or V.")
         warn(f"the closed loop is stable, but its growth is only estimated; it is at most {reached:.3g}.")
-    return comm.decide(lambda: loop.margins(model, problem.settings.assume_stable))
+    assumed = problem.settings.assume_stable
+    return _with_test(comm.decide(lambda: loop.margins(model, assumed)), loop, checked, assumed)
+
+
+def is_stabilised(problem: Problem, setup: Setup, K: StateSpace) -> bool:
+    """By a controller for these places that was designed on another plant."""
+    if not problem.placed.direct and K.D.shape[1] != problem.system.condensation.original.states.size:
+        return False
+    wiring, reduction = Wiring(problem, setup), problem.reduce(SIZES[0])
+    small = whole_state.on_modes(problem, reduction, K)
+    return margins(problem, wiring.columns, wiring.on(reduction), small, K).growth < 0
+
+
+class _Model(NamedTuple):
+    """Of the plant, with a bound on its error between the ports over their `sizes`, unless it is exact."""
+
+    model: StateSpace
+    error: float
+    sizes: Pair[Array] | None
+
+
+def _with_test(found: Margins, loop: "_Loop", plant: _Model, ignores_hidden: bool) -> Margins:
+    """The model of a stable loop holds on the axis, so it serves any controller that reads the same sensors."""
+    return (
+        found._replace(takes=partial(loop.takes, plant, ignores_hidden))
+        if loop.has_sensors and found.growth < 0
+        else found
+    )
 
 
 def _typical_rate(problem: Problem) -> float:
@@ -113,8 +144,17 @@ class _Loop:
         growth = self.growth(model, ignores_hidden)
         return Margins(growth, peak_gain(self.closed(model).direct) if self.has_sensors and growth < 0 else None)
 
-    def survives(self, model: StateSpace, error: float, sizes: Pair[Array]) -> bool:
+    def takes(self, plant: _Model, ignores_hidden: bool, K: StateSpace) -> bool | None:
+        """Whether it is stable with that controller in place of its own. None if the model's error leaves that open."""
+        other = replace(self, K=K)
+        if K.dt != self.K.dt or not other.growth(plant.model, ignores_hidden) < 0:
+            return False
+        return other.survives(*plant) or None
+
+    def survives(self, model: StateSpace, error: float, sizes: Pair[Array] | None) -> bool:
         """Whether no error of that size in the response between the ports over their `sizes` can destabilise it."""
+        if sizes is None:
+            return True
         A, B, C, D = inputs = self.closed(model).adjoint
         weights = sizes.adjoint[:, None]
         return (
@@ -124,7 +164,7 @@ class _Loop:
 
 def _on_a_line_near(
     problem: Problem, columns: Pair[Array], line: float, expected: StateSpace, loop: _Loop
-) -> tuple[StateSpace, float]:
+) -> tuple[_Model, float]:
     """A model that holds to the right of a line, and that line. Left of the axis, a flow may amplify too much."""
     for reached in (line, line / _RETREAT):
         try:
@@ -133,7 +173,7 @@ def _on_a_line_near(
             reason = str(failure)
             continue
         if problem.comm.decide(lambda: loop.growth(model) >= 0 or loop.survives(model, error, sizes)):
-            return model, reached
+            return _Model(model, error, sizes), reached
         reason = "its gain is too high for double precision. Raise the sensor noise V or the input cost R."
     raise ConvergenceError(f"the stability of the full closed loop could not be checked: {reason}")
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from lrbal._control.plant_modes import (
     respond,
     unit_columns,
 )
-from lrbal._gramians.projection.leading_modes import Projection
+from lrbal._gramians.projection.leading_modes import Paused, Projection
 from lrbal._gramians.projection.small_system import SmallSystem, balance_small
 from lrbal._gramians.task import Task, Unsettled
 from lrbal._pair import SIDES, Pair, each_side
@@ -22,6 +23,7 @@ from lrbal._parallel import tall
 from lrbal._settings import Order
 
 _SCOUTED_MODES = 8  # that are made sure of; the noise that finds them has also shown every smaller one's frequency
+_KEPT_IN_A_PAUSE = 1.5  # modes, for each that has converged
 _BASIS_GOAL = 1e-4  # of ADI's residual for the chosen places; a projection squares its errors
 _NEW_IN_RESPONSE = 1e-3  # a response with less than this share outside the basis adds nothing
 _HELD_COLUMNS, _HELD_ENTRIES = (20, 80), 2**23  # of responses, before they are added to the basis
@@ -32,11 +34,11 @@ class Growing:
 
     method = "matrix-free"
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, paused: Paused | None = None) -> None:
         order = Order(_SCOUTED_MODES, at_least_unstable=True, at_most_all=True)
         task = replace(task, order=order).in_scaled_units()
-        self._projection = Projection(task)
-        self._small = self._projection.settle()
+        self._projection = Projection(task, paused)
+        self._small = self._projection.converge() if paused else self._projection.settle()
         self.dynamics = self._projection.dynamics
         self._task = task.on(self.dynamics)
         self._converged = 0  # modes
@@ -44,6 +46,11 @@ class Growing:
     def modes(self, count: int) -> Modes:
         self._grow(count)
         return self._leading(self._small, count)
+
+    def paused(self) -> Callable[[Task], "Growing"]:
+        projection, count = self._projection, int(_KEPT_IN_A_PAUSE * max(self._converged, _SCOUTED_MODES))
+        vectors = self._leading(self._small, count).vectors
+        return partial(Growing, paused=Paused(vectors, projection.basis.product.diagonal, projection.progress.width))
 
     def including(self, columns: Pair[Array]) -> Callable[[int], Modes]:
         columns = columns.map(lambda M: unit_columns(M, self.dynamics))

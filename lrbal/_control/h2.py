@@ -18,6 +18,7 @@ from lrbal._parallel.comm import Comm
 from lrbal._parallel.layout import Layout
 from lrbal._selection.aim import Aim, Sweeps
 from lrbal._selection.allowed import Allowed
+from lrbal._selection.worst import after_failure, worst_of
 
 Picks = Pair[list[int]]
 
@@ -155,6 +156,39 @@ class H2(Aim):
             self._held.replaced(self._adjoint, [*picks, unit]) for unit in asked.gather(layout.start + among).tolist()
         ]
         return np.array(self._loop.of_each(tries))[asked.mine]
+
+
+@dataclass(frozen=True)
+class Loops:
+    """The worst value of several plants, each from its reference, after any failure of a sensor. It is collective."""
+
+    each: list[LoopValue]
+    references: list[float]
+    failures: int
+
+    def __call__(self, picks: Picks) -> float:
+        adjoint = not picks.direct
+        return self.aim(picks, adjoint).value(picks[adjoint])
+
+    def aim(self, held: Picks, adjoint: bool) -> Aim:
+        """For one kind of place, while the other kind is held."""
+        comm = self.each[0].comm
+        if not adjoint:
+            return worst_of([H2(loop, held, False) for loop in self.each], self.failures, comm, self.references)
+        scenarios = self._scenarios(held)
+        aims = [H2(self.each[number], left, True) for number, left in scenarios]
+        return worst_of(aims, 0, comm, [self.references[number] for number, _ in scenarios])
+
+    def worst(self, picks: Picks, count: int) -> list[tuple[LoopValue, Picks]]:
+        """So many plants, each with the places that are left."""
+        scenarios = self._scenarios(picks)
+        if len(scenarios) > count:
+            scenarios.sort(key=lambda scenario: self.each[scenario[0]](scenario[1]) - self.references[scenario[0]])
+        return [(self.each[number], left) for number, left in scenarios[:count]]
+
+    def _scenarios(self, picks: Picks) -> list[tuple[int, Picks]]:
+        lefts = after_failure(picks.direct, self.failures if len(picks.direct) > 1 else 0)
+        return [(number, picks.replaced(False, left)) for number in range(len(self.each)) for left in lefts]
 
 
 def _leading_modes(plant: Plant, is_balanced: bool, stable: int) -> Pair[Array] | None:

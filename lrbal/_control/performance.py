@@ -1,6 +1,7 @@
 """The H2 norm of some places on the full plant, from a truncation that is large enough. Everything is collective."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -33,10 +34,15 @@ class Performance:
     is_exact: bool
     tolerance: float  # of H2², to which the truncation is good
     reduction: Truncation | None  # kept where the controller takes or gives the whole state
+    failure: Array  # H2 of the best controller without each sensor in turn, if those may fail
 
     @property
     def h2(self) -> float:
         return float(np.sqrt(self.cost + self.discarded))
+
+    @property
+    def worst_h2(self) -> float:
+        return float(self.failure.max(initial=self.h2))
 
     def with_fewer_modes(self, K: StateSpace) -> float:
         """The H2² of a whitened controller with three quarters of the modes, which shows the error. Not collective."""
@@ -62,12 +68,16 @@ def performance(problem: Problem, setup: Setup, given: StateSpace | None = None,
     reduce = problem.reductions_including(whole_state.with_gain(problem, wiring.columns, given))
     if given is None and not reach_unstable_modes(problem, wiring.columns):
         return None
+    failures = [kept if _reaches(problem, wiring, kept) else None for kept in setup.after_failure() if problem.failures]
     for size in (size for size in SIZES if size > beyond):
         reduction = reduce(size)
         wired, is_last = wiring.on(reduction), size == SIZES[-1] or reduction.plant.size < size or reduction.exact
         is_cheap = problem.dynamics.layout.size <= _CHEAP_STATES and size < SIZES[2] and not is_last
         on_modes = given and whole_state.on_modes(problem, reduction, given)
         K, cost, difference = comm.decide(lambda: _judged(wired, on_modes, reduction.exact))
+        without, errors = np.reshape(comm.in_turns(partial(_without, wired, reduction.exact), failures), (-1, 2)).T
+        if K is not None and failures:
+            difference = max(difference, cost * errors.max())
         tolerance = _PRECISE if is_cheap else _SETTLED
         if K is not None and (difference <= tolerance * cost or (difference < np.inf and not is_cheap)):
             discarded = discarded_cost(problem, reduction, cost) if cost < np.inf else 0.0
@@ -76,11 +86,22 @@ def performance(problem: Problem, setup: Setup, given: StateSpace | None = None,
             if comm.all(difference + doubtful <= tolerance * (cost + discarded)):
                 kept = None if all(problem.placed) else reduction
                 size = SIZES[-1] if is_last else size
-                return Performance(setup, wired, K, cost, discarded, size, reduction.exact, tolerance, kept)
+                failure = np.sqrt(without + discarded)
+                return Performance(setup, wired, K, cost, discarded, size, reduction.exact, tolerance, kept, failure)
         if is_last:
             raise _too_weak() if K is None else unsettled(reduction.plant.size)
         log.info("the H2 norm has not settled with %d plant modes", reduction.plant.size)
     raise unsettled(beyond)
+
+
+def _reaches(problem: Problem, wiring: Wiring, sensors: Array) -> bool:
+    return reach_unstable_modes(problem, wiring.columns.replaced(False, wiring.columns.direct[:, sensors]))
+
+
+def _without(wired: Wired, is_exact: bool, left: Array | None) -> tuple[float, float]:
+    """H2² with the sensors that are left, and its relative error. None stands for some that miss an unstable mode."""
+    K, cost, difference = (None, np.inf, 0.0) if left is None else _judged(wired.with_sensors(left), None, is_exact)
+    return cost, 0.0 if K is None else difference / (cost or 1)
 
 
 def _judged(wired: Wired, given: StateSpace | None, is_exact: bool) -> tuple[StateSpace | None, float, float]:

@@ -11,14 +11,15 @@ from numpy.typing import ArrayLike
 from lrbal._backends.operators import Dense, Operator
 from lrbal._balancing import candidates
 from lrbal._balancing.candidates import CandidateSet
+from lrbal._balancing.catalogue import Catalogue
 from lrbal._base import Array, InputError, Matrix, as_numbers, require_positive
 from lrbal._control.factored import Factored, HalfFactored
 from lrbal._control.plant_modes import Modes
 from lrbal._control.riccati import MARGINAL
 from lrbal._control.small_plant import Plant
-from lrbal._control.subspace import Subspace, Whole, find_subspace
+from lrbal._control.subspace import Pause, Subspace, Whole, find_subspace
 from lrbal._gramians.task import Task
-from lrbal._io.in_file import whole_or_number
+from lrbal._io.in_file import InFile, whole_or_number
 from lrbal._model.algebraic import Feedthrough
 from lrbal._model.dynamics import Dynamics
 from lrbal._model.forcing import Forcing, approximate_root
@@ -26,7 +27,7 @@ from lrbal._model.lqg_weights import weight_of
 from lrbal._model.opened import Opened
 from lrbal._pair import Pair, each_side
 from lrbal._parallel import tall
-from lrbal._selection.noisy_sensors import noise_levels
+from lrbal._selection.constraints import noise_levels, per_candidate
 from lrbal._selection.request import Request
 from lrbal._settings import Order, Settings
 from lrbal._storage.checkpoint import Checkpoint
@@ -48,20 +49,23 @@ class Truncation:
 class Problem:
     """The candidates with their prices (V, R), and the `forcings` (W, Q). Every method is collective."""
 
-    def __init__(self, system: Opened, request: Request, settings: Settings, checkpoint: Checkpoint) -> None:
+    def __init__(
+        self, system: Opened, request: Request, settings: Settings, checkpoint: Checkpoint, pause: Pause | None = None
+    ) -> None:
         if settings.method == "snapshots":
             raise InputError("closed-loop design needs the model itself; leave out `method='snapshots'`.")
         model, among = system.model, request.candidates
         self.system, self.settings, self.comm, self._saved = system, settings, model.comm, checkpoint
+        self._pause, self.failures = pause, request.failures
         self.placed = request.counts.map(bool)  # whether there are sensors, and whether there are actuators
         self.dense = settings.method == "dense" or (settings.method == "auto" and _suits_dense_equations(system))
         self.period = request.period(model.dt)
 
         given = partial(weight_of, request.lqg, model.lqg)
         self._all_own = among == "io" and all(system.condensation.readers)
-        self.candidates = each_side(lambda adjoint: _candidates(system, among, adjoint))
+        self.candidates = each_side(lambda adjoint: _candidates(system, request, adjoint))
         self.gaussians = self.candidates.direct.gaussians
-        sensors, actuators = self.candidates.map(lambda found: found.reader)
+        sensors, actuators = self.candidates.map(lambda found: found.catalogue)
         V = self._price("V", given("V"), sensors) if request.noise is None else self._noise(request.noise, sensors)
         self.prices = Pair(V, self._price("R", given("R"), actuators))
         self.forcings = each_side(lambda side: self._forcing(given("WQ"[side]), side))
@@ -118,7 +122,7 @@ class Problem:
             return Whole(self.system.dynamics)
         order = Order(SIZES[0], at_least_unstable=True, at_most_all=True)
         task = Task(self.system.dynamics, self.forcings, order, self.settings, self._saved, _MODE_ACCURACY)
-        return find_subspace(task, for_a_filter=not self.placed.adjoint)
+        return find_subspace(task, for_a_filter=not self.placed.adjoint, pause=self._pause)
 
     @property
     def factored(self) -> Factored | HalfFactored | None:
@@ -173,15 +177,18 @@ class Problem:
             return Forcing.from_gram(M) if self.dense else Forcing.narrowed(M)
         return self.system.ports.forcings[adjoint].times(require_positive(name, value))
 
-    def _noise(self, noise: ArrayLike, port: Operator) -> Array:
+    def _noise(self, noise: ArrayLike, candidates: Catalogue) -> Array:
         """V for readings with these standard deviations."""
-        levels = noise_levels(noise, port.columns)
+        levels = noise_levels(noise, candidates)
         if self.comm.any(not levels.all()):
             raise InputError("a filter has no finite gain for exact readings; give a `noise` above 0.")
         return levels**2 * (self.period or 1)
 
-    def _price(self, name: str, value: ArrayLike, port: Operator) -> Array:
-        values = as_numbers(name, whole_or_number(value, port.columns.size, name))
+    def _price(self, name: str, value: ArrayLike, candidates: Catalogue) -> Array:
+        layout = candidates.layout
+        if isinstance(value, InFile) and candidates.half is not None:
+            value = value.whole().values
+        values = as_numbers(name, whole_or_number(value, layout.size, name))
         if values.ndim == 2 and values.shape[0] == values.shape[1] and np.array_equal(values, np.diag(np.diag(values))):
             values = np.diag(values)
         is_vector = values.size == max(values.shape, default=1)
@@ -189,8 +196,8 @@ class Problem:
             raise InputError(f"{name} must be a positive number, or one for each candidate; it has no cross terms.")
         # A rank that has one candidate may give one value as its own share, beside ranks that give others.
         if self.comm.all(values.size == 1) and len(set(self.comm.allgather(values.item()))) == 1:
-            return np.full(port.columns.local, values.item())
-        return port.columns.take(values.ravel(), name, "candidate")
+            return np.full(layout.local, values.item())
+        return per_candidate(name, values, candidates)
 
 
 def _suits_dense_equations(system: Opened) -> bool:
@@ -201,9 +208,13 @@ def _suits_dense_equations(system: Opened) -> bool:
     return MARGINAL * spectrum.fastest_rate() <= spectrum.rate
 
 
-def _candidates(system: Opened, among: str, adjoint: bool) -> CandidateSet:
-    own = candidates.of_gaussians(system, adjoint) or candidates.of_ports(system, adjoint) if among == "io" else None
-    return own or candidates.of_states(system, adjoint)
+def _candidates(system: Opened, request: Request, adjoint: bool) -> CandidateSet:
+    if own := request.own[adjoint]:
+        return own.among(candidates.of_loads(system) if adjoint else candidates.of_states(system, adjoint))
+    if request.candidates != "io":
+        return candidates.of_states(system, adjoint)
+    ports = candidates.of_gaussians(system, adjoint) or candidates.of_ports(system, adjoint)
+    return ports or candidates.of_states(system, adjoint)
 
 
 def _projected(left: Array, apply: Callable[[Array], Array], right: Array, dynamics: Dynamics) -> Array:

@@ -5,11 +5,13 @@ few of the best. Everything here is collective.
 """
 
 import itertools
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from lrbal._base import Array
-from lrbal._control.h2 import LoopValue, Picks
+from lrbal._control.h2 import Loops, LoopValue, Picks
 from lrbal._parallel import tall
 from lrbal._selection.relaxation import unit_rates
 from lrbal._selection.search import Shortlist
@@ -18,6 +20,7 @@ _THINNED = 1000  # units, drawn by their merit, that the varied few are taken fr
 _MERIT_POWER = 0.25  # of the rate. A low one keeps the list wide, for precise sensors
 _RADII, _NEAREST = 7, 2  # around a place: in each of so many balls the best is tried, and so are the nearest units
 _NEIGHBOURHOOD, _JITTER = 1 / 16, 1.5  # of the farthest unit's distance; each sweep tries other radii
+_SCENARIOS = 2  # the worst, each of which adds a list
 
 
 class Shortlists:
@@ -26,8 +29,23 @@ class Shortlists:
     def __init__(self, adjoint: bool) -> None:
         self._adjoint, self._seeds = adjoint, itertools.count(4300)
 
-    def everywhere(self, count: int, loop: LoopValue, held: Picks) -> Shortlist:
+    def everywhere(self, count: int, loops: Loops, held: Picks) -> Shortlist:
         """All open units, or `count` of them."""
+        return self._for_the_worst(partial(self._everywhere, count), loops, held)
+
+    def nearby(self, loops: Loops, held: Picks) -> Shortlist:
+        """The nearest open units, and the way down the gradient in steps of growing length."""
+        return self._for_the_worst(self._nearby, loops, held)
+
+    def _for_the_worst(self, listing: Callable[[LoopValue, Picks], Shortlist], loops: Loops, held: Picks) -> Shortlist:
+        def shortlist(is_open: Array, others: list[int], replaced: int | None) -> Array:
+            scenarios = loops.worst(held.replaced(self._adjoint, others), _SCENARIOS)
+            lists = [listing(loop, left)(is_open, left[self._adjoint], replaced) for loop, left in scenarios]
+            return np.unique(np.concatenate(lists))
+
+        return shortlist
+
+    def _everywhere(self, count: int, loop: LoopValue, held: Picks) -> Shortlist:
         rows = loop.rows[self._adjoint]
         units, costs = rows.allowed.units, rows.allowed.costs
         layout = units.layout
@@ -48,8 +66,7 @@ class Shortlists:
 
         return shortlist
 
-    def nearby(self, loop: LoopValue, held: Picks) -> Shortlist:
-        """The nearest open units, and the way down the gradient in steps of growing length."""
+    def _nearby(self, loop: LoopValue, held: Picks) -> Shortlist:
         rows = loop.rows[self._adjoint]
         units = rows.allowed.units
         layout, comm = units.layout, units.layout.comm

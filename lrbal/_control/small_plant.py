@@ -62,6 +62,10 @@ class Plant:
         plant = replace(self, A=h(W) @ self.A @ V, W=h(W) @ self.W @ W, Q=h(V) @ self.Q @ V, fed=fed, unstable=0)
         return plant, each_side(lambda side: la.block_diag(np.eye(fed[side].shape[1]), modes[side]))
 
+    def variance(self) -> float:
+        """Of the output without feedback, if it decays."""
+        return float(np.vdot(self.Q, lyapunov(self.A, self.W, self.dt)).real)
+
     def decays(self) -> bool:
         """Whether every mode does, so that the state has a variance."""
         rounding = tall.ROUNDING * (1 if self.dt else la.norm(self.A, 1))

@@ -6,7 +6,7 @@ actuators, which the discarded modes would otherwise couple, so the chosen ones 
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from lrbal import _methods
 from lrbal._backends.operators import Dense, Function
@@ -34,8 +34,23 @@ class Subspace(Protocol):
     def including(self, columns: Pair[Array]) -> Callable[[int], Modes]:
         """The same with these admissible columns of B and of C*. It holds until the next call."""
 
+    def paused(self) -> Callable[[Task], "Subspace"]:
+        """What makes it again at little cost, and holds no solver. That takes its task, on the deflated dynamics."""
 
-def find_subspace(task: Task, for_a_filter: bool) -> Subspace:
+
+class Pause(NamedTuple):
+    """A subspace whose model has been closed."""
+
+    resume: Callable[[Task], Subspace]
+    unstable: Pair[Array]  # bases
+    proved_stable: bool
+
+    @classmethod
+    def of(cls, subspace: Subspace) -> "Pause":
+        return cls(subspace.paused(), subspace.dynamics.unstable.bases, subspace.dynamics.proved_stable)
+
+
+def find_subspace(task: Task, for_a_filter: bool, pause: Pause | None = None) -> Subspace:
     """The unstable and the marginal modes are split off. The forcings are in the user's units.
 
     A filter gives every state, so its modes must hold at all of them: the cost then weighs each a little, and no few
@@ -44,6 +59,9 @@ def find_subspace(task: Task, for_a_filter: bool) -> Subspace:
     dynamics, asked = task.dynamics, task.settings.method
     if for_a_filter:
         task = replace(task, forcings=task.forcings.replaced(True, _on_every_state(task.forcings.adjoint, dynamics)))
+    if pause is not None:
+        dynamics = replace(dynamics.deflated(*pause.unstable), proved_stable=pause.proved_stable)
+        return pause.resume(task.on(dynamics))
     wide = task.forcings.direct.narrow
     if asked in ("auto", "adi") and wide != task.forcings.adjoint.narrow and (wide or not for_a_filter):
         sketch = Forcing.from_root(Dense(task.forcings[wide].noise(1, 61, dynamics.dtype), dynamics.layout))
@@ -101,3 +119,6 @@ class Whole:
 
     def including(self, columns: Pair[Array]) -> Callable[[int], Modes]:
         return self.modes
+
+    def paused(self) -> Callable[[Task], "Whole"]:
+        return lambda task: Whole(task.dynamics)

@@ -13,9 +13,10 @@ from lrbal._control.full_loop import margins
 from lrbal._control.lqg import Design
 from lrbal._control.performance import Performance, performance
 from lrbal._control.problem import SIZES, Problem
-from lrbal._control.riccati import is_stable, lyapunov
+from lrbal._control.riccati import is_stable
 from lrbal._control.small_loop import cost_of, filter_error
 from lrbal._parallel import tall
+from lrbal._parallel.comm import Comm
 from lrbal._selection.places import Loop
 
 _SIMPLER = 1.005**2  # H2² of the controller that is returned, over that of the best
@@ -33,7 +34,7 @@ def designed_loop(problem: Problem, best: Performance, target: float | None) -> 
     while True:
         states = None if problem.placed.adjoint else _States.of(problem, best)
         most = (_SIMPLER if states is None else _SIMPLER_FILTER) * best.h2**2
-        if target and best.h2 <= (allowed := target * _root_mean_square(problem, best)):
+        if target and best.h2 <= (allowed := target * _root_mean_square(best, problem.comm)):
             most = min(most, allowed**2)
         K, cost = _simplest(problem, best, most - best.discarded, states)
         loop = _checked(problem, replace(best, controller=K, cost=cost), states)
@@ -64,15 +65,13 @@ def given_loop(problem: Problem, found: Performance, given: StateSpace) -> Loop:
     return loop
 
 
-def relative_error(problem: Problem, found: Performance) -> float:
-    """Of a filter, over the RMS of the output of a stable plant."""
-    return found.h2 / _root_mean_square(problem, found)
+def relative_error(found: Performance, comm: Comm) -> float:
+    """Of a filter after any failure, over the RMS of the output of a stable plant."""
+    return found.worst_h2 / _root_mean_square(found, comm)
 
 
-def _root_mean_square(problem: Problem, found: Performance) -> float:
-    plant = found.wired.plant
-    variance = problem.comm.decide(lambda: np.vdot(plant.Q, lyapunov(plant.A, plant.W, plant.dt)).real)
-    return float(np.sqrt(variance + found.discarded)) or 1.0
+def _root_mean_square(found: Performance, comm: Comm) -> float:
+    return float(np.sqrt(comm.decide(found.wired.plant.variance) + found.discarded)) or 1.0
 
 
 @dataclass(frozen=True)
@@ -152,7 +151,7 @@ def _checked(problem: Problem, found: Performance, states: _States | None, given
     loop = Loop(np.array([found.h2]), given or K, _without_fine_scales(problem, found))
     if states is not None:
         return _with_uncertainty(problem, found, states, loop)
-    growth, peak = margins(problem, found.setup.columns(problem), wired, small, given or K)
+    growth, peak, takes = margins(problem, found.setup.columns(problem), wired, small, given or K)
     if not growth < 0:
         return Loop(np.array([np.inf]), None, growth=growth)
     if peak is not None and peak > _FRAGILE:
@@ -166,7 +165,7 @@ def _checked(problem: Problem, found: Performance, states: _States | None, given
             "the controller is itself unstable, so it runs away if an actuator saturates or the loop is opened. A "
             "higher price R or sensor noise V in `LQG` may give a stable one, unless the plant needs this."
         )
-    return replace(loop, growth=growth, sensitivity_peak=peak)
+    return replace(loop, growth=growth, sensitivity_peak=peak, takes=takes)
 
 
 def _with_uncertainty(problem: Problem, found: Performance, states: _States, loop: Loop) -> Loop:
@@ -179,7 +178,7 @@ def _with_uncertainty(problem: Problem, found: Performance, states: _States, loo
         return _least_error(found) if own is None else own  # which only rounding can cause, where H2 is finite
 
     is_steady = problem.comm.decide(plant.decays)
-    size = _root_mean_square(problem, found) if is_steady else None
+    size = _root_mean_square(found, problem.comm) if is_steady else None
     return replace(loop, uncertainty=np.sqrt(states.variances(problem.comm.decide(error))), output_rms=size)
 
 

@@ -78,6 +78,11 @@ class Setup:
             return each_side(lambda adjoint: problem.columns(adjoint, self.indices[adjoint]))
         return each_side(lambda adjoint: gaussians.columns(positions[adjoint], sensors=not adjoint))
 
+    def after_failure(self) -> list[Array]:
+        """For the loss of each sensor, a mask of the rows that are left."""
+        places = np.searchsorted(self.ends.direct, np.arange(len(self.indices.direct)), "right")
+        return [places != lost for lost in range(len(self.ends.direct))]
+
     def prices(self, problem: Problem) -> Pair[Array]:
         return each_side(
             lambda side: problem.candidates[side].reader.columns.fetch(problem.prices[side], self.indices[side])
@@ -97,6 +102,11 @@ class Wired:
     def truncated(self, rank: int) -> "Wired":
         plant = self.plant.truncated(rank)
         return replace(self, plant=plant, rows=each_side(lambda side: self.rows[side][:, : plant.width(side)]))
+
+    def with_sensors(self, kept: Array) -> "Wired":
+        """Only the rows in that mask."""
+        rows, prices = (both.replaced(False, both.direct[kept]) for both in (self.rows, self.prices))
+        return Wired(self.plant, rows, prices, self.D[kept], None if self.rate is None else self.rate[kept])
 
     def ports(self) -> Pair[Array]:
         """C and B*, in the user's units."""

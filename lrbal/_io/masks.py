@@ -9,7 +9,7 @@ from lrbal._base import Array, InputError, as_numbers, require_one_for_each
 from lrbal._io.in_file import InFile
 from lrbal._parallel.layout import Layout
 
-Indices: TypeAlias = ArrayLike | set[int] | range
+Indices: TypeAlias = ArrayLike | set[int] | set[str] | range
 
 
 def as_indices(name: str, value: Indices, size: int, per: str = "candidate") -> Array:
@@ -23,6 +23,11 @@ def as_indices(name: str, value: Indices, size: int, per: str = "candidate") -> 
     return values.real.astype(int)
 
 
+def is_mask(values: Array) -> bool:
+    """Zeros and ones are one, even of the wrong length."""
+    return values.dtype == bool or (values.size > 2 and bool(np.isin(values, (0, 1)).all()))
+
+
 def as_mask(name: str, value: "Indices | InFile", layout: Layout, per: str = "candidate") -> Array:
     """This rank's part. Collective."""
     from_file, title = isinstance(value, InFile), f"the mask of {name} {per}s"
@@ -32,8 +37,7 @@ def as_mask(name: str, value: "Indices | InFile", layout: Layout, per: str = "ca
             return values.ravel().astype(bool)
         value = values if is_whole else value.whole().values  # as many indices as there are candidates
     given = np.asarray(list(value) if isinstance(value, set | range) else value).ravel()
-    zeros_and_ones = given.size > 2 and bool(np.isin(given, (0, 1)).all())  # a mask, even of the wrong length
-    if layout.comm.any(given.dtype == bool or zeros_and_ones):
+    if layout.comm.any(is_mask(given)):
         if from_file:
             require_one_for_each(given, layout.size, title, per)
         return layout.take(given.astype(bool), title, per)

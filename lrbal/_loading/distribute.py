@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from lrbal._base import InputError
+from lrbal._base import Array, InputError
 from lrbal._io.variables import Catalog, Variable, require_filled
 from lrbal._parallel.comm import Comm
 from lrbal._parallel.layout import Layout
@@ -16,7 +16,11 @@ _SMALL = 64  # states; a rank's rows of such a system could be mistaken for a wh
 
 
 def read_parts(roles: Catalog, comm: Comm) -> dict[str, Any]:
-    """The arguments of `System`, or without A those of `System.second_order`."""
+    """The arguments of `System`, or without A those of `System.second_order` or `System.modal`."""
+    if "shapes" in roles:
+        comm.on_root(lambda: require_filled("the file of shapes", roles["shapes"]))
+        parts = {role: comm.decide(variable.read) for role, variable in roles.items()}
+        return parts | ({"labels": as_labels(parts["labels"])} if "labels" in parts else {})
     main = "A" if "A" in roles else "K"
     shape = roles[main].shape
     comm.on_root(lambda: _require_filled(roles, main))
@@ -41,9 +45,13 @@ def read_parts(roles: Catalog, comm: Comm) -> dict[str, Any]:
     if "dt" in parts:
         parts["dt"] = float(np.ravel(parts["dt"])[0]) or None
     if "labels" in parts:
-        labels = [str(np.ravel(item)[0]) if np.size(item) else "" for item in np.ravel(parts["labels"])]
-        parts["labels"] = np.array(labels, str)
+        parts["labels"] = as_labels(parts["labels"])
     return parts
+
+
+def as_labels(stored: Any) -> Array:
+    """From text, or from MATLAB's cells. Not collective."""
+    return np.array([str(np.ravel(item)[0]) if np.size(item) else "" for item in np.ravel(stored)], str)
 
 
 def _require_filled(roles: Catalog, main: str) -> None:

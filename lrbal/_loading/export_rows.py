@@ -9,6 +9,7 @@ from lrbal._assumptions import assume
 from lrbal._base import Array, InputError
 from lrbal._io import formats, node_lists
 from lrbal._io.decks.deck import Deck
+from lrbal._model.sites import ListedNodes
 
 _GLOBAL = dict(enumerate(("ux", "uy", "uz", "rx", "ry", "rz"), 1))
 _LOCAL = dict(enumerate(("u1", "u2", "u3", "r1", "r2", "r3"), 1))
@@ -23,6 +24,7 @@ class RowFacts:
     barred: Array | None = None  # angles, and rows that are no places
     coords: Array | None = None
     all_coords: Array | None = None  # of held nodes too
+    nodes: ListedNodes | None = None
 
 
 def of_calculix(freedoms: Array, deck: Deck | None) -> RowFacts:
@@ -109,7 +111,8 @@ def of_ansys(mapping: Path, positions: Path | None, deck: Deck | None, size: int
         freedoms = np.column_stack([numbers, np.arange(size) % each + 1])
     directions = freedoms[:, 1]
     named = _named(list(map(str, numbers.tolist())), directions, directions > 0, _taken(is_turned, nodes, False))
-    return replace(named, coords=coords, all_coords=points)
+    listed_nodes = ListedNodes(nodes, len(known), None if deck is None else deck.on_surface)
+    return replace(named, coords=coords, all_coords=points, nodes=listed_nodes)
 
 
 def with_table(rows: RowFacts, freedoms: Array, positions: Path | None) -> RowFacts:
@@ -225,7 +228,8 @@ def _on_deck(deck: Deck, nodes: Array, freedoms: Array, is_place: Array) -> RowF
     if np.isnan(coords[is_place & ~is_added]).any():
         assume(f"{deck.path} does not list the positions of all nodes, so some places have none; give `coords`.")
     named = _named(own, directions, is_place & ~is_added, _taken(deck.is_turned, nodes, False))
-    return replace(named, coords=coords, all_coords=deck.coords)
+    listed = ListedNodes(nodes, len(deck.numbers), deck.on_surface)
+    return replace(named, coords=coords, all_coords=deck.coords, nodes=listed)
 
 
 def _named(nodes: list[str], directions: Array, is_place: Array, is_turned: Array | None = None) -> RowFacts:

@@ -30,7 +30,7 @@ _PATTERNS = {
 }
 _MAY_BE_SEVERAL = ("deck", "equations")
 _JOB = re.compile(r"(.*?)(\.sti|_?STIF\d+\.mtx)(\.gz)?", re.I)  # the stiffness matrix of CalculiX or Abaqus
-OUTLINE = "#outline"  # the box around all nodes, under a name that no variable of the user's has
+OUTLINE, NODES = "#outline", "#nodes"  # the box around all nodes, and their list. No user's variable has such a name
 
 
 def exported_files(path: Path) -> dict[str, Path]:
@@ -73,7 +73,7 @@ def _main_decks(decks: list[Path], stiffness: Path) -> list[Path]:
 
 
 def read_export(files: dict[str, Path]) -> dict[str, Any]:
-    """M and K, and whichever of D, labels, rotations, coords and outline the files give. For one rank."""
+    """M and K, and whichever of D, labels, rotations, coords, outline and nodes the files give. For one rank."""
     if not _JOB.fullmatch(files["K"].name):
         taken = ", ".join(f"{files[role].name} for {role}" for role in "KMD" if role in files)
         assume(f"By their names, the files are taken so: {taken}; choose others with `names`.")
@@ -96,6 +96,8 @@ def read_export(files: dict[str, Path]) -> dict[str, Any]:
     if rows.coords is not None and rows.all_coords is not None and not np.isnan(rows.coords).all():
         parts["coords"] = rows.coords
         parts[OUTLINE] = np.array([np.nanmin(rows.all_coords, axis=0), np.nanmax(rows.all_coords, axis=0)])
+    if rows.nodes is not None:
+        parts[NODES] = rows.nodes
     return parts
 
 

@@ -20,7 +20,7 @@ from lrbal._io.masks import Indices
 from lrbal._io.series.opening import open_mesh
 from lrbal._io.variables import Catalog
 from lrbal._loading.distribute import read_parts
-from lrbal._loading.exports import OUTLINE
+from lrbal._loading.exports import NODES, OUTLINE
 from lrbal._loading.foreign import matrices_of
 from lrbal._loading.roles import assign_roles, files_by_role
 from lrbal._model.record import Model
@@ -28,7 +28,7 @@ from lrbal._model.triangles import mirrored_halves
 from lrbal._parallel.comm import Comm, as_comm
 from lrbal._results.result_file import read_result
 from lrbal._storage import archive
-from lrbal._structures.structure import Measure
+from lrbal._structures.freedoms import Measure
 from lrbal._system import System, with_boundary
 
 _FOR_STRUCTURES = ("damping_ratio", "rayleigh", "measure")
@@ -65,7 +65,8 @@ def load(
     comm: the MPI ranks that share out the states; by default all.
     dt, weights, coords, labels, A, B, C, D, E, solve, preconditioner, mesh, boundary: as for `System`.
         They override the file. `weights`, `coords` and `boundary` may also be paths. `D` is never damping.
-    damping_ratio, rayleigh, measure: as for `System.second_order`, for a file with M and K.
+    damping_ratio, rayleigh, measure: as for `System.second_order`, for a file with M and K; or as for
+        `System.modal`, for a file with `shapes` and `frequencies`.
 
     >>> import numpy as np, lrbal
     >>> np.savez("heat.npz", K=np.diag([1.0, 2.0]), M=np.eye(2), B=np.ones(2), C=np.eye(2))
@@ -113,12 +114,14 @@ def _load(
         with ranks.together():
             roles, notes = assign_roles(path, names, given | files, ranks)
         parts = read_parts(roles, ranks)
-        outline = parts.pop(OUTLINE, None)
+        outline, nodes = parts.pop(OUTLINE, None), parts.pop(NODES, None)
         if "A" in roles:
             model = record_of(_system(parts | given | _whole(parts, given, roles, names, ranks), ranks))
+        elif "shapes" in roles:
+            model = record_of(_modal(parts, given, ranks))
         else:
             model = record_of(_structure(parts, given, ranks))
-        model = replace(model, geometry=replace(model.geometry, outline=outline))
+        model = replace(model, geometry=replace(model.geometry, outline=outline, nodes=nodes))
     for note in notes:
         assume(note, doubtful=True)
     return show(System, model)
@@ -144,17 +147,18 @@ def _whole(
 
 
 def _with_files(model: Model, files: dict[str, Any], given: dict[str, Any]) -> Model:
-    if "mesh" in files:
-        model = model.meshed(files["mesh"], open_mesh, with_weights="weights" not in given | files)
-        model = model.amended(coords=given.get("coords"))
-    if "weights" in files:
-        weights = in_file(files["weights"], "matrix", "weights")
-        model = model.amended(weights=weights.one_for_each(model.states, "weights"))
+    coords = given.get("coords")
     if "coords" in files:
         coords, labels, _ = in_file(files["coords"], "table", "coords").read(model.states)
         model = model.amended(coords=coords)
         if labels is not None and "labels" not in given and _names_the_states(model, len(labels)):
             model = model.labelled(labels)
+    if "mesh" in files:
+        model = model.meshed(files["mesh"], open_mesh, with_weights="weights" not in given | files)
+        model = model.amended(coords=coords)
+    if "weights" in files:
+        weights = in_file(files["weights"], "matrix", "weights")
+        model = model.amended(weights=weights.one_for_each(model.states, "weights"))
     return with_boundary(model, files.get("boundary"))
 
 
@@ -182,6 +186,12 @@ def _require_first_order(given: dict[str, Any]) -> None:
         raise InputError(
             f"`{name}` belongs to a second-order model; give a file with M and K, or use System.second_order."
         )
+
+
+def _modal(parts: dict[str, Any], given: dict[str, Any], comm: Comm) -> System:
+    for name in (name for name in given if name not in ("damping_ratio", "measure", "coords", "labels")):
+        raise InputError(f"`{name}` does not apply to mode shapes; leave it out.")
+    return System.modal(**{"damping_ratio": None} | parts | given, comm=comm)  # type: ignore[arg-type]
 
 
 def _structure(parts: dict[str, Any], given: dict[str, Any], comm: Comm) -> System:

@@ -12,14 +12,16 @@ from lrbal._base import InputError
 from lrbal._io import formats
 from lrbal._io.variables import UNNAMED, Catalog, Variable, unreadable
 from lrbal._loading.distribute import read_on_root
-from lrbal._loading.exports import OUTLINE, exported_files, read_export
+from lrbal._loading.exports import NODES, OUTLINE, exported_files, read_export
 from lrbal._parallel.comm import Comm
 from lrbal._storage.archive import VERSION_NAME
 
-_ROLES = ("A", "B", "C", "D", "E", "M", "K", "coords", "weights", "labels", "rotations", "dt")
+MODAL = ("shapes", "frequencies", "damping_ratio")  # the roles of a modal model
+_ROLES = ("A", "B", "C", "D", "E", "M", "K", "coords", "weights", "labels", "rotations", "dt", *MODAL)
 _OTHER_NAMES = {"labels": ("name", "names"), "dt": ("Ts",)}
 _SUFFIXES = re.compile(r"(\.(mtx|mm|npy|npz|mat|h5|hdf5|petsc|bin|dat|txt|csv))?(\.gz)?$", re.I)
 _UNKNOWN_SUFFIXES = re.compile(r"(\.(mtx|mm|txt|csv))?\.(bz2|xz|zip|zst|7z|rb|hb|rua|rsa|xlsx?)$", re.I)
+_MAIN = ("a", "k", "shapes")  # one of which shows that a system is there
 _OPTIONAL = ("B", "C", "D", "E")
 
 
@@ -28,7 +30,8 @@ def files_by_role(path: Path) -> Catalog:
     found: Catalog = {}
     files = sorted(path.iterdir() if path.is_dir() else path.parent.glob(f"{glob.escape(path.name)}[._]*"))
     for file in (file for file in files if file.is_file() and not file.name.startswith(".")):
-        role = re.split(r"[._-]", _SUFFIXES.sub("", file.name))[-1]
+        stem = _SUFFIXES.sub("", file.name)
+        role = "damping_ratio" if stem.lower().endswith("damping_ratio") else re.split(r"[._-]", stem)[-1]
         if role.lower() in map(str.lower, _ROLES):
             if role in found:
                 raise InputError(f"{path} has more than one file for {role}; give the start of one model's file names.")
@@ -66,7 +69,7 @@ def _catalog(path: Path, names: dict[str, str], comm: Comm) -> Catalog:
         return exported | {role: found for role, found in files_by_role(path).items() if role.lower() in ("b", "c")}
     if path.is_file():
         found = formats.catalog(path, with_structs=False)
-        if names or not any(key.lower() in ("a", "k") for key in found):
+        if names or not any(key.lower() in _MAIN for key in found):
             found = formats.catalog(path)
         return found
     found = files_by_role(path) if path.parent.is_dir() else {}
@@ -83,7 +86,7 @@ def _catalog(path: Path, names: dict[str, str], comm: Comm) -> Catalog:
 
 def _home(path: Path, found: Catalog, names: dict[str, str]) -> str:
     """The struct or group that holds the system, or "" for the top of the file."""
-    homes = {key.rpartition(".")[0] for key in found if key.rpartition(".")[2].lower() in ("a", "k")}
+    homes = {key.rpartition(".")[0] for key in found if key.rpartition(".")[2].lower() in _MAIN}
     home = names["A"].rpartition(".")[0] if "A" in names else min(homes, default="")
     if not path.is_file():  # in a folder, a dot starts a file's suffix
         home = ""
@@ -122,6 +125,9 @@ def assign_roles(path: Path, names: dict[str, str], given: Collection[str], comm
         variable = found[wanted[0] if wanted[0] in keys else keys[0]]
         if 0 not in variable.shape:
             roles[role] = variable
+    if _is_modal(roles, names):
+        return _of_modal(path, roles), []
+    roles = {role: variable for role, variable in roles.items() if role not in MODAL}
     if "A" not in roles and UNNAMED in found and UNNAMED not in used:
         roles["A"] = found[UNNAMED]
         if len(found) > 1:
@@ -130,16 +136,35 @@ def assign_roles(path: Path, names: dict[str, str], given: Collection[str], comm
         for variable in (variable for variable in found.values() if not variable.is_readable):
             variable.read()  # says how to export a MATLAB object
         raise InputError(
-            f"{path} has no matrix A, nor M and K of a second-order model. Say which variable is which, as in "
+            f"{path} has no matrix A, nor M and K, nor shapes and frequencies. Say which variable is which, as in "
             f"`names={{'A': '-K', 'E': 'M'}}`. It has: {formats.listing(found)}."
         )
     if OUTLINE in found and roles.get("coords") is found["coords"] and "mesh" not in given:
         roles[OUTLINE] = found[OUTLINE]
+    if NODES in found and "A" not in roles:
+        roles[NODES] = found[NODES]
     own_file = VERSION_NAME in found
     notes = _drop_doubtful(path, roles, names, own_file, given)
     for variable in (variable for variable in roles.values() if not variable.is_readable):
         variable.read()  # says why
     return roles, notes
+
+
+def _is_modal(roles: Catalog, names: dict[str, str]) -> bool:
+    """Matrices come first, unless the shapes are named."""
+    has_matrices = "A" in roles or {"M", "K"} <= set(roles)
+    return {"shapes", "frequencies"} <= set(roles) and (not has_matrices or "shapes" in names)
+
+
+def _of_modal(path: Path, roles: Catalog) -> Catalog:
+    assume(f"The frequencies in {path} are taken to be in rad/s. If they are in Hz, multiply them by 2π.")
+    if unused := [role for role in "BC" if role in roles]:
+        assume(
+            f"{' and '.join(unused)} in {path} play no part, as a modal model is forced and read everywhere. For your "
+            "own sensors or actuators, give them as `Candidates`.",
+            doubtful=True,
+        )
+    return {role: variable for role, variable in roles.items() if role in (*MODAL, "coords", "labels", "rotations")}
 
 
 def _drop_doubtful(

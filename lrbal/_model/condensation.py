@@ -16,7 +16,7 @@ from lrbal._model.links import NO_WEIGHTS, quotient
 from lrbal._model.partition import Repartition, repartitioned
 from lrbal._model.pressure import Level, Pressures
 from lrbal._model.record import Model
-from lrbal._model.wall_inputs import WallInputs, given_boundary
+from lrbal._model.wall_inputs import WallInputs, given_boundary, with_actuated_walls
 from lrbal._pair import Pair, each_side
 from lrbal._parallel import tall
 from lrbal._parallel.layout import Layout
@@ -54,6 +54,8 @@ class Condensation:
             boundary = guessed_boundary(self.model, self.lqg_weights)
         else:
             self.model, boundary = given_boundary(self.model, named, self.lqg_weights.direct)
+        if self.original.actuators is not None and self.model.comm.any(boundary.held.any()):
+            self.model, boundary = with_actuated_walls(self.model, self.original.actuators, boundary)
         if self.model.comm.any(boundary.driven.any()):
             self.set_by_inputs = boundary.driven
             self._take(WallInputs(self.model, boundary))
@@ -73,6 +75,7 @@ class Condensation:
         """Multipliers have units of their own, and no force acts on a constraint."""
         pressures = Pressures(self.model)
         others = ~pressures.multipliers
+        forced = others & ~self.set_by_inputs[~self.boundary]
         self.multipliers = self.lift(pressures.multipliers[:, None], False)[:, 0]
         if self.model.comm.any(self.multipliers.any()):
             assume(
@@ -83,11 +86,11 @@ class Condensation:
             self.level = pressures.level()
         if self.level is not None:
             step = _WithoutLevel(self.model, self.level)
-            others = others[step.kept]
+            forced, others = forced[step.kept], others[step.kept]
             self._take(step)
         if self.level is not None and self.level.kind == "free":
             assume("The flow is enclosed, so its pressures are given a mean of zero. To overrule that, pin one.")
-        self.everywhere = Pair(others, others)
+        self.everywhere = Pair(forced, others)
 
     def _take(self, step: Change) -> None:
         self._steps.append(step)

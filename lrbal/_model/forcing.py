@@ -214,6 +214,11 @@ class Ports:
 
         return Pair(identity, Function(delta, states, states, self._model.dtype.kind == "c"))
 
+    @property
+    def weighs_points(self) -> bool:
+        """Whether an actuator at a state is other than a unit column of B."""
+        return self._model.geometry.weights is not None and not self._weights_are_E
+
     def _norm(self) -> Forcing:
         return Forcing.from_gram(self._model.geometry.weights or self._plain.adjoint)
 

@@ -7,9 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lrbal._backends import convert
-from lrbal._backends.operators import Diagonal, Operator
+from lrbal._backends.operators import Diagonal, Operator, Sparse
 from lrbal._base import Array, InputError, Matrix, as_numbers
-from lrbal._model.sites import Located, OnMesh
+from lrbal._model.globe import Globe
+from lrbal._model.sites import ListedNodes, Located, OnMesh
+from lrbal._pair import Pair
+from lrbal._parallel import tall
 from lrbal._parallel.layout import Layout
 
 _MOST_AXES = 3  # so few rows, with a column for each point, are coordinates that lie on their side
@@ -27,6 +30,9 @@ class Geometry:
     probes: Array | None = None  # a number that the components of a vector share
     on_mesh: OnMesh | None = None
     outline: Array | None = None  # the lowest and the highest corner of a structure, whose held nodes have no states
+    globe: Globe | None = None
+    halves: Pair[int] | None = None  # of a structure's states, those that sensors read and forces act on: 0 is q
+    nodes: ListedNodes | None = None
 
     @classmethod
     def of(cls, states: Layout, weights: "Matrix | None", coords: ArrayLike | None) -> "Geometry":
@@ -43,13 +49,13 @@ class Geometry:
         comm = states.comm
         found = comm.on_root(locate) or Located()
         coords, sizes, probes = (states.scatter(X) if comm.decide(lambda: X is not None) else None for X in found[:3])
-        fields = comm.decide(lambda: found.on_mesh and found.on_mesh.fields)
-        on_mesh = found.on_mesh or (OnMesh(None, fields) if fields else None)
+        without_mesh, globe = comm.decide(lambda: (found.on_mesh and replace(found.on_mesh, mesh=None), found.globe))
+        on_mesh = found.on_mesh or without_mesh
         if sizes is None:
-            return cls(states, coords=coords, probes=probes, on_mesh=on_mesh)
+            return cls(states, coords=coords, probes=probes, on_mesh=on_mesh, globe=globe)
         sizes = np.nan_to_num(sizes)
         masked = sizes == 0 if comm.any(not sizes.all()) else None
-        return cls(states, Diagonal(states, sizes), coords, None, masked, probes, on_mesh)
+        return cls(states, Diagonal(states, sizes), coords, None, masked, probes, on_mesh, globe=globe)
 
     def amended(
         self, weights: "Matrix | None", coords: ArrayLike | None, probes: Array | None, masked: Array | None
@@ -59,10 +65,29 @@ class Geometry:
         if masked is not None and self.masked is not None:
             masked = masked | self.masked
         parts = {"weights": given.weights, "coords": given.coords, "probes": probes, "masked": masked}
-        return replace(self, **{name: part for name, part in parts.items() if part is not None})  # type: ignore[arg-type]
+        own = self if coords is None else replace(self, globe=None)
+        return replace(own, **{name: part for name, part in parts.items() if part is not None})  # type: ignore[arg-type]
 
     def weigh(self, X: Array) -> Array:
         return X if self.weights is None else self.weights(X)
+
+
+def averaged(reader: Operator, values: Array) -> Array | None:
+    """For this rank's columns of `reader`: the mean of the states' rows of `values`, by its squared entries.
+
+    Rows with NaN do not count. None for an operator without entries. Collective.
+    """
+    if reader.matrix is None:
+        return None
+    squares = abs(reader.matrix) ** 2
+    known = np.isfinite(values).all(axis=1, keepdims=True)
+    moments = np.where(known, np.hstack([values, known]), 0)
+    if isinstance(reader, Sparse):
+        moments = Sparse(squares, reader.rows, reader.columns)(moments, True)
+    else:
+        moments = tall.inner(squares, moments, reader.comm)[reader.columns.mine]
+    total = moments[:, -1:]
+    return moments[:, :-1] / np.where(total > 0, total, np.nan)
 
 
 def as_coords(value: ArrayLike, count: int) -> Array:

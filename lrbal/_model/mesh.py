@@ -9,7 +9,9 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from lrbal._base import Array, InputError, from_extra
+from lrbal._model.globe import Globe
 from lrbal._model.polyhedra import polyhedron_volumes
+from lrbal._model.surface import on_surface, skin
 
 Grid: TypeAlias = Any  # a data set of PyVista, which is optional
 Site = Literal["point", "cell"]
@@ -26,12 +28,14 @@ class Sites:
     sizes: Array | None  # the length, area or volume that each stands for
     mesh: "Mesh | None" = None
     kind: Site | None = None
+    globe: Globe | None = None
 
 
 class Mesh:
     def __init__(self, grid: Grid, refusals: Mapping[Site, str] | None = None) -> None:
         """`refusals` say why the points, or the cells, cannot be matched with values."""
         self._refusals = refusals or {}
+        self._surfaces: dict[bool, tuple[Array, Array]] = {}
         self._ghosts = grid.cell_data.get(GHOSTS)
         self.grid = grid.copy(deep=False)
         self.grid.clear_data()
@@ -69,6 +73,20 @@ class Mesh:
         shares = np.repeat(self._cell_sizes / np.maximum(corners, 1), corners)
         return np.bincount(cells.cell_connectivity, shares, cells.n_points)
 
+    @property
+    def has_body(self) -> bool:
+        """Whether its cells have a size, so that it is more than points."""
+        return self._cell_sizes is not None
+
+    def on_surface(self, kind: Site, is_shell: bool) -> Array:
+        """A mask of its points or cells. The surface of a flat mesh is its edge, unless it `is_shell`."""
+        assert self._cell_sizes is not None
+        if is_shell not in self._surfaces:
+            grid = self.with_arrays({"cells": ("cell", np.arange(self.count("cell")))}).cast_to_unstructured_grid()
+            self._surfaces[is_shell] = on_surface(grid, self._cell_sizes > 0, is_shell)
+        points, cells = self._surfaces[is_shell]
+        return points if kind == "point" else cells
+
     def with_arrays(self, arrays: Mapping[str, tuple[Site, Array]]) -> Grid:
         grid = self.grid.copy(deep=False)
         for name, (kind, values) in arrays.items():
@@ -78,21 +96,10 @@ class Mesh:
     def triangles(self) -> tuple[Array, Array]:
         """Those of the surface, as points; and the cell of each."""
         grid = self.with_arrays({f"{kind}s": (kind, np.arange(self.count(kind))) for kind in ("point", "cell")})
-        surface = _surface_of(grid).triangulate()
+        surface = skin(grid, with_midside_nodes=False).triangulate()
         corners = surface.faces.reshape(-1, 4)[:, 1:]
         cells = surface.cell_data["cells"][surface.n_cells - len(corners) :]  # vertices and lines come first
         return np.asarray(surface.point_data["points"])[corners], np.asarray(cells)
-
-
-def _surface_of(grid: Grid) -> Grid:
-    """With straight edges for cells of a higher order, so that it has no new points."""
-    from vtkmodules.vtkFiltersGeometry import vtkDataSetSurfaceFilter
-
-    surface = vtkDataSetSurfaceFilter()
-    surface.SetNonlinearSubdivisionLevel(0)
-    surface.SetInputData(grid)
-    surface.Update()
-    return pyvista("a picture").wrap(surface.GetOutput())
 
 
 def pyvista(purpose: Path | str) -> Any:

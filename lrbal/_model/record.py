@@ -14,12 +14,11 @@ from lrbal._backends.operators import Diagonal, Operator, Sparse, add, scaled
 from lrbal._backends.pencil import Pencil, ShiftedSolve, load_backend, usual_backend
 from lrbal._base import Array, FilePath, InputError, Matrix, require_one_for_each, require_positive, warn
 from lrbal._model.gaussians import Gaussians
-from lrbal._model.geometry import Geometry, as_coords
+from lrbal._model.geometry import Geometry, as_coords, averaged
 from lrbal._model.lqg_weights import LQG
 from lrbal._model.mesh import Mesh
 from lrbal._model.sites import Field, Located, sites_on
 from lrbal._pair import Pair, each_side
-from lrbal._parallel import tall
 from lrbal._parallel.comm import Comm
 from lrbal._parallel.layout import Layout
 from lrbal._storage.identity import Identity, fingerprint
@@ -45,6 +44,7 @@ class Model:
     from_petsc: bool = False
     boundary: Array | None = None  # the user's mask of this rank's freedoms; None leaves it to be guessed
     assumptions: tuple[str, ...] = ()  # that were made in reading it
+    actuators: Operator | None = None  # the user's own candidates, which like B may set the values on a boundary
     # What a built-in model brings for closed-loop design.
     lqg: LQG = LQG()
     gaussians: Gaussians | None = None
@@ -227,17 +227,11 @@ class Model:
     def coords_of_reader(self, adjoint: bool) -> Array | None:
         """Where each output, or each input, is: as given, or else the centre of its squared entries."""
         reader, given, coords = self.readers[adjoint], self.given_coords[adjoint], self.geometry.coords
-        if given is not None or reader is None or reader.matrix is None or coords is None:
-            return given
-        squares = abs(reader.matrix) ** 2
-        placed = np.isfinite(coords).all(axis=1, keepdims=True)
-        moments = np.where(placed, np.hstack([coords, placed]), 0)
-        if isinstance(reader, Sparse):
-            moments = Sparse(squares, reader.rows, reader.columns)(moments, True)
-        else:
-            moments = tall.inner(squares, moments, self.comm)[reader.columns.mine]
-        total = moments[:, -1:]
-        return moments[:, :-1] / np.where(total > 0, total, np.nan)
+        return given if given is not None or reader is None or coords is None else averaged(reader, coords)
+
+    def closed(self, adjoint: bool) -> tuple[Array | None, Array | None]:
+        """The states that by their kind are never sensors, or actuators, and those that are only on request."""
+        return None, None
 
 
 def _petsc_has_options() -> bool:

@@ -7,9 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.spatial import KDTree
 
 from lrbal._base import Array, InputError
+from lrbal._model.globe import Globe
 from lrbal._model.mesh import Mesh, Site, Sites
+
+_SAME_POINT = 1e-4  # of a mesh's extent: decks print few digits
 
 
 class Field(NamedTuple):
@@ -51,6 +55,38 @@ class Spread(NamedTuple):
         return values.reshape(self).transpose(1, 0, 2).reshape(self.sites, -1)
 
 
+class Scattered(NamedTuple):
+    """Like a `Spread`, for a field that lacks some sites or components, or has them in any order."""
+
+    site: Array  # of each value, or −1
+    component: Array
+    sites: int
+    after: int
+
+    @classmethod
+    def by_position(cls, coords: Array, components: Array | None, points: Array) -> "Scattered | None":
+        """None unless every position is one of the points. By default a point's values are its components in turn."""
+        located = np.isfinite(coords).all(axis=1)
+        distances, nearest = KDTree(points).query(np.pad(coords[located], ((0, 0), (0, 3 - coords.shape[1]))))
+        if not located.any() or distances.max() > _SAME_POINT * np.ptp(points, axis=0).max():
+            return None
+        site = np.full(len(coords), -1)
+        site[located] = nearest
+        if components is None:
+            order, components = np.argsort(site, kind="stable"), np.empty_like(site)
+            components[order] = np.arange(len(site)) - np.searchsorted(site[order], site[order])
+        site[components < 0] = -1
+        return cls(site, components, len(points), int(components[site >= 0].max(initial=0)) + 1)
+
+    def site_of_each(self) -> Array:
+        return self.site
+
+    def by_site(self, values: Array) -> Array:
+        table, located = np.zeros((self.sites, self.after), values.dtype), self.site >= 0
+        table[self.site[located], self.component[located]] = values[located]
+        return table
+
+
 def spreads_of(fields: Sequence[Field], count: int) -> list[Spread] | None:
     """None unless every field lies on `count` sites."""
     spreads = [Spread.of(field.shape, count) for field in fields]
@@ -90,7 +126,7 @@ class FieldOnMesh(NamedTuple):
     name: str
     rows: slice  # of the state
     kind: Site
-    spread: Spread
+    spread: Spread | Scattered
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +135,29 @@ class OnMesh:
 
     mesh: Mesh | None
     fields: tuple[FieldOnMesh, ...]
+    has_body: bool
+
+    def on_surface(self, size: int, is_structure: bool) -> Array:
+        """A mask of all states, for rank 0. A structure on a flat mesh is a shell, unless it moves only in it."""
+        assert self.mesh is not None
+        is_shell = is_structure and self.fields[0].spread.after != 2
+        sites = {kind: self.mesh.on_surface(kind, is_shell) for kind in {field.kind for field in self.fields}}
+        mask = np.zeros(size, bool)
+        for field in self.fields:
+            mask[field.rows] = np.r_[sites[field.kind], False][field.spread.site_of_each()]
+        return mask
+
+
+@dataclass(frozen=True, eq=False)
+class ListedNodes:
+    """The nodes that a finite-element code's files list, of which the held ones have no degrees of freedom."""
+
+    of_freedoms: Array  # −1 for none
+    count: int
+    on_surface: Array | None
+
+    def of_states(self, indices: Array) -> Array:
+        return self.of_freedoms[indices % len(self.of_freedoms)]
 
 
 class Located(NamedTuple):
@@ -108,6 +167,7 @@ class Located(NamedTuple):
     sizes: Array | None = None
     probes: Array | None = None
     on_mesh: OnMesh | None = None
+    globe: Globe | None = None
 
     @classmethod
     def of(cls, fields: Sequence[Field], sites: Sequence[Sites | None]) -> "Located":
@@ -129,8 +189,14 @@ class Located(NamedTuple):
             if own.kind:
                 shown.append(FieldOnMesh(field.name, slice(start, start + field.size), own.kind, spread))
             start += field.size
-        on_mesh = OnMesh(sites[0].mesh, tuple(shown)) if shown and sites[0] else None
-        return cls(_one_after_another(coords), _one_after_another(sizes), probes_of(spreads), on_mesh)
+        on_mesh = (
+            OnMesh(sites[0].mesh, tuple(shown), bool(sites[0].mesh and sites[0].mesh.has_body))
+            if shown and sites[0]
+            else None
+        )
+        positions = _one_after_another(coords)
+        globe = sites[0].globe if sites[0] and positions is not None else None
+        return cls(positions, _one_after_another(sizes), probes_of(spreads), on_mesh, globe)
 
 
 def _one_after_another(parts: list[Array | None]) -> Array | None:

@@ -38,7 +38,7 @@ def given_boundary(model: Model, named: Array, W: Operator | None) -> tuple[Mode
     links, masses = Links(A), Links(model.E)
     if model.dt is not None:  # x[k+1] = B u[k] sets the value too, with a delay that must stay
         named = named & ~(loaded & (links.in_row + masses.in_row == 0) & (masses.diagonal != 0))
-    intact = named & ((abs(links.diagonal) < PENALTY * links.in_row) | (links.diagonal == 0))
+    intact = named & _are_intact(links)
     if model.comm.any((intact & loaded).any()):
         B = add(scaled(B, 1.0 - intact[:, None], None), 1, scaled(B, 1.0 * intact[:, None], only_there))
         assume(
@@ -51,6 +51,28 @@ def given_boundary(model: Model, named: Array, W: Operator | None) -> tuple[Mode
     noise = np.zeros(len(named)) if W is None else root_of_diagonal(W)
     noisy = driven & (noise**2 > ORDINARY * model.comm.max(noise[~named].max(initial=0.0)) ** 2)
     return amended, Boundary(named & ~driven, driven, noisy, np.zeros_like(named))
+
+
+def with_actuated_walls(model: Model, actuators: Operator, boundary: Boundary) -> tuple[Model, Boundary]:
+    """A candidate that acts only on held states sets their values, as an input would. B does not act there."""
+    only_there = 1.0 - inputs_acting(actuators, ~boundary.held)
+    moved = boundary.held & (actuators(actuators.columns.random(1, seed=64) * only_there)[:, 0] != 0)
+    A = model.A
+    if not model.comm.any(moved.any()) or not isinstance(A, Sparse) or not isinstance(model.E, Sparse):
+        return model, boundary
+    assume(
+        f"{counted(moved, model)} not held after all, since some candidates for actuators act only there, and so set "
+        "their values. To hold them, leave out those candidates."
+    )
+    A = _with_only_diagonal(A, moved & _are_intact(Links(A)), -np.ones(len(moved)))
+    amended = replace(model, A=A, B=model.B and scaled(model.B, 1.0 - moved[:, None], None))
+    held, nearly_held = boundary.held & ~moved, boundary.nearly_held & ~moved
+    return amended, replace(boundary, held=held, driven=boundary.driven | moved, nearly_held=nearly_held)
+
+
+def _are_intact(links: Links) -> Array:
+    """Whether each row is as it was assembled, and not a Dirichlet condition."""
+    return (abs(links.diagonal) < PENALTY * links.in_row) | (links.diagonal == 0)
 
 
 class WallInputs:

@@ -9,6 +9,7 @@ from pathlib import Path
 from lrbal._balancing.reduced_plant import ReducedPlant
 from lrbal._base import InputError, warn
 from lrbal._parallel.comm import Comm
+from lrbal._settings import case_folder
 from lrbal._storage import archive
 
 # The files that only some results have, and what shows that lrbal wrote them.
@@ -56,6 +57,15 @@ def keep_what_needs_the_system(folder: Path, plant: ReducedPlant) -> None:
             f"the uncertainty in {folder / 'fields.vtu'} is still that of the earlier sensors. To renew it, start "
             "from the system or the data."
         )
+
+
+def warn_of_further_cases(folder: Path, count: int, comm: Comm) -> None:
+    """Those of an earlier result with more operating points. They may be dear to make again, so they stay.
+
+    Collective.
+    """
+    if comm.decide((case_folder(folder, count) / "result.h5").exists):
+        warn(f"{case_folder(folder, count)} and any later ones are left from an earlier result, with its places.")
 
 
 def remove_if_own(path: Path) -> None:

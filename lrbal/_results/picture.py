@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lrbal._balancing.candidates import Readings
-from lrbal._balancing.reduced_plant import ReducedPlant, Side
+from lrbal._balancing.reduced_plant import UNIT, ReducedPlant, Side
 from lrbal._base import Array
 from lrbal._pair import SIDE_NAMES, SIDES, Pair
 from lrbal._parallel import tall
@@ -62,7 +62,10 @@ def _panels(plant: ReducedPlant, placed: Placed | None, adjoint: bool) -> list[P
     places = placed.places[adjoint] if placed else Places.none()
     kinds = plant.sides[adjoint].readings
     found = kinds[placed.candidates if placed else "states"]
-    states = _in_one_unit(kinds["states"], places.indices if found.factor is kinds["states"].factor else [])
+    states = kinds["states"]
+    if states.layout.size != plant.states.size:  # a closed loop has its own candidates there
+        states = kinds.get(UNIT, states)
+    states = _in_one_unit(states, places.indices if found.factor is states.factor else [])
     # Inputs and outputs with positions are shown over the field that they act on or read.
     if (places.coords is not None and states.catalogue.coords is not None) or found.factor is states.factor:
         found = states

@@ -32,6 +32,13 @@ def summary(result: ReducedPlant | Placed) -> dict[str, Any]:
                     extras["probes"] = places.numbers
                 facts |= {f"{kind[:-1]}_{name}": value for name, value in extras.items() if value is not None}
         facts |= _of_estimate(result) | _of_loop(result)
+        seen = result.vibrations
+        further: dict[str, Any] = {"sensor_failure": result.failure, "frequencies": seen and seen.frequencies}
+        further["sensor_mac"] = seen.mac if seen and len(seen.shapes) else None
+        further["cases"] = [summary(case) for case in result.cases] or None
+        facts |= {key: value for key, value in further.items() if value is not None}
+    elif (frequencies := plant.frequencies) is not None:
+        facts["frequencies"] = frequencies
     return plain(facts)
 
 
@@ -54,7 +61,8 @@ def _of_loop(placed: Placed) -> dict[str, Any]:
     facts |= {"h2_bound": loop.bound, "closed_loop_growth": loop.growth, "sensitivity_peak": loop.sensitivity_peak}
     facts["controller_states"] = None if loop.controller is None else len(loop.controller.A)
     facts["h2_full_order"] = loop.h2_full_order
-    seldom = {"h2_without_fine_scales": loop.h2_without_fine_scales, "h2_of_pivots": loop.h2_of_pivots}
+    seldom: dict[str, Any] = {"h2_without_fine_scales": loop.h2_without_fine_scales, "h2_of_pivots": loop.h2_of_pivots}
+    seldom["stabilises_cases"] = loop.stabilises_cases
     return facts | {key: value for key, value in seldom.items() if value is not None}
 
 

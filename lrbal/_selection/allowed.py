@@ -1,17 +1,22 @@
 """The one object that knows the constraints. Everything here is collective."""
 
 import copy
+import sys
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrbal._balancing.candidates import Catalogue, Readings
+from lrbal._assumptions import assume
+from lrbal._balancing.candidates import Readings
+from lrbal._balancing.catalogue import Catalogue
 from lrbal._base import Array, InputError
-from lrbal._io.masks import as_indices, as_mask
+from lrbal._model.globe import chord
 from lrbal._parallel.comm import Comm
 from lrbal._parallel.layout import Layout
-from lrbal._selection.constraints import Constraints, per_candidate
+from lrbal._selection.budget import Budget
+from lrbal._selection.constraints import Constraints, allowed_masks, per_candidate
+from lrbal._selection.naming import indices_of
 from lrbal._selection.units import Groups, Units
 
 _BEYOND_ROUNDING = 1.001  # widens a first, cheap search so that it misses nothing
@@ -20,34 +25,55 @@ _POOL_SEED, _PLACEMENT_SEED = 20, 21  # any will do, but other ones give other p
 
 
 class Allowed:
-    """Which of the `units` may be chosen as places of one `kind`, and at what costs. Arrays hold this rank's units."""
+    """Which of the `units` may be chosen as places of one `kind`, and at what costs. Arrays hold this rank's units.
 
-    def __init__(self, readings: Readings, rules: Constraints, kind: str) -> None:
-        layout, unfit = readings.layout, _unfit(readings.catalogue, rules)
-        self.kind, self._min_distance = kind, rules.min_distance
-        closed = unfit if rules.allowed is None else unfit | ~as_mask("allowed", rules.allowed, layout)
-        costs = None if rules.costs is None else per_candidate("costs", rules.costs, layout)
-        fixed = list(dict.fromkeys(as_indices("fixed", rules.fixed, layout.size).tolist()))
-        groups = readings.catalogue.probes if rules.groups is None else per_candidate("groups", rules.groups, layout)
+    With a `budget` there are no `costs` to weigh against the aim, and up to `most` places may be bought.
+    """
+
+    def __init__(self, readings: Readings, rules: Constraints, kind: str, most: int = sys.maxsize) -> None:
+        layout, catalogue = readings.layout, readings.catalogue
+        self.kind, self.most, self._rules = kind, most, rules
+        allowed, named = allowed_masks(rules.allowed, catalogue)
+        unfit = _unfit(catalogue, named)
+        costs = None if rules.costs is None else per_candidate("costs", rules.costs, catalogue)
+        fixed = indices_of("fixed", rules.fixed, catalogue).tolist()
+        groups = catalogue.probes if rules.groups is None else per_candidate("groups", rules.groups, catalogue, -1)
         units = self.units = Units(readings) if groups is None else Groups(readings, np.where(unfit, -1, groups))
-        self.closed: Array = np.asarray(units.by_unit(closed).any(axis=1))
-        self.costs = None if costs is None else units.by_unit(costs, -np.inf).max(axis=1)
-        self.fixed = units.containing(fixed)
-        self._coords = None
+        self.closed: Array = np.asarray(units.by_unit(unfit | ~allowed).any(axis=1))
+        self.fixed = units.containing(list(dict.fromkeys(fixed)))
+        self._prices = None if costs is None else units.by_unit(costs, -np.inf).max(axis=1)
+        self.costs, self.budget = self._prices, None
+        if self._prices is not None and rules.budget is not None:
+            self.costs, self.budget = None, Budget(rules.budget, self._prices, units.layout)
+        self._coords, self._min_distance = None, rules.min_distance
         if self._min_distance:
             if units.coords is None:
                 raise InputError("a minimum distance needs the candidates' positions; give `coords`.")
             self.closed |= np.isnan(units.coords).any(axis=1)
             self._coords, self._first_axis = units.coords, np.ascontiguousarray(units.coords[:, 0])
+        if self._min_distance and catalogue.globe:
+            assume(
+                "The positions are longitudes and latitudes, so `min_distance` is in degrees along a great circle, "
+                "at any height. For straight distances, give `coords`."
+            )
+            self._min_distance = chord(self._min_distance)
         self._only_closes = not (fixed or self._min_distance) and costs is None and groups is None
         self._inert = layout.comm.count(unfit) * layout.comm.all(not readings.modes[unfit].any())
+
+    def reading(self, readings: Readings) -> "Allowed":
+        """The same on another plant."""
+        other = copy.copy(self)
+        other.units = self.units.reading(readings)
+        return other
 
     def apart_from(self, candidates: ArrayLike) -> "Allowed":
         """With the units that have any of these closed too."""
         if not np.size(candidates):
             return self
         narrower = copy.copy(self)
-        is_barred = np.isin(self.units.readings.layout.indices(), candidates)
+        catalogue = self.units.readings.catalogue
+        period = catalogue.layout.size // (1 if catalogue.half is None else 2)  # q and q' are at one point
+        is_barred = np.isin(catalogue.layout.indices() % period, np.remainder(candidates, period))
         narrower.closed = self.closed | self.units.by_unit(is_barred).any(axis=1)
         return narrower
 
@@ -61,15 +87,20 @@ class Allowed:
         rules = Constraints(
             allowed=np.repeat(units.layout.fetch(~self.closed, pool), sizes),
             fixed=[int(sizes[: pool.tolist().index(unit)].sum()) for unit in self.fixed if keeps_fixed],
-            min_distance=self._min_distance,
-            costs=None if self.costs is None else np.repeat(units.layout.fetch(self.costs, pool), sizes),
+            min_distance=self._rules.min_distance,
+            costs=None if self._prices is None else np.repeat(units.layout.fetch(self._prices, pool), sizes),
             groups=np.repeat(np.arange(len(pool)), sizes) if units.width > 1 else None,
+            budget=self._rules.budget,
         )
-        alone = Catalogue(Layout.even(len(members), Comm()), coords)
-        return lambda modes, factor: Allowed(Readings(alone, modes, factor), rules, self.kind)
+        alone = Catalogue(Layout.even(len(members), Comm()), coords, globe=catalogue.globe)
+        return lambda modes, factor: Allowed(Readings(alone, modes, factor), rules, self.kind, self.most)
 
     def open_count(self) -> int:
         return self.units.layout.comm.count(~self.closed)
+
+    def affordable_count(self, count: int) -> int:
+        """The most places, up to `count`, that the budget buys if they are the cheapest."""
+        return count if self.budget is None else self.budget.most_bought(self.fixed, ~self.closed, count)
 
     def is_free(self) -> bool:
         """Whether the choice is the plain one, to which the bounds of pivoted QR apply."""
@@ -91,6 +122,8 @@ class Allowed:
         for column, place in enumerate(places):
             if place < len(picks):  # a unit may be near the place that it takes, but near no other
                 table[near[place], column] = free[near[place]] & (crowding[near[place]] == 1)
+            if self.budget is not None:
+                table[:, column] &= self.budget.affordable_beside(picks[:place] + picks[place + 1 :])
         return table
 
     def too_near(self, unit: int) -> Array:
@@ -116,15 +149,17 @@ class Allowed:
         sample = self.sample(_RANDOM_POOL, _POOL_SEED)
         pool = np.r_[np.array(self.fixed, int), sample[~np.isin(sample, self.fixed)]]
         coords = None if self._coords is None else self.units.layout.fetch(self._coords, pool)
-        rng = np.random.default_rng(_PLACEMENT_SEED)
+        rng, budget = np.random.default_rng(_PLACEMENT_SEED), self.budget and self.budget.alone_on(pool)
 
         def draw() -> list[int]:
             """Empty if the pool runs out."""
-            chosen, free = [], np.ones(len(pool), bool)
+            chosen: list[int] = []
+            free = np.ones(len(pool), bool)
             for place in range(count):
-                if place >= len(self.fixed) and not free.any():
+                fits = free if budget is None else free & budget.leaving_enough(chosen, free, count)
+                if place >= len(self.fixed) and not fits.any():
                     return []
-                pick = place if place < len(self.fixed) else int(rng.choice(np.flatnonzero(free)))
+                pick = place if place < len(self.fixed) else int(rng.choice(np.flatnonzero(fits)))
                 chosen.append(pick)
                 free[pick] = False
                 if coords is not None:
@@ -133,24 +168,46 @@ class Allowed:
 
         return pool, filter(None, (draw() for _ in range(number)))
 
-    def require_room_for_fixed(self, count: int) -> None:
+    def require_room(self, count: int, fewest: int = 1) -> None:
+        """For the fixed places among `count`, and in the budget for the `fewest` that make sense."""
         if count < len(self.fixed):
             raise InputError(
                 f"{len(self.fixed)} {self.kind} are fixed, but only {count} were asked for; the count includes them."
             )
+        if self.budget is not None and (self.fixed or self.open_count()):
+            self.budget.require_enough(self.fixed, ~self.closed, fewest, self.kind)
+
+    def require_complete(self, picks: list[int], count: int, fewest: int = 1) -> None:
+        """Under a budget, the `fewest` that make sense will do."""
+        if len(picks) < (fewest if self.budget else count):
+            raise self.too_few_fit(count, len(picks))
+
+    def at_most(self, count: int) -> "Allowed":
+        other = copy.copy(self)
+        other.most = count
+        return other
+
+    def at_any_price(self) -> "Allowed":
+        other = copy.copy(self)
+        other.budget = None
+        return other
 
     def too_few_fit(self, count: int, fitting: int) -> InputError:
+        """Not collective."""
+        if not fitting:
+            return InputError(f"of the {self.kind}, only 0 fit, as no candidate is open; allow some that are not held.")
+        unit = ", which is in degrees here" if self.units.readings.catalogue.globe else ""
         return InputError(
             f"{count} {self.kind} were asked for, but only {fitting} fit the constraints when the best are placed "
-            "first. Ask for fewer, allow more candidates, or lower the minimum distance."
+            f"first. Ask for fewer, allow more candidates, or lower the minimum distance{unit}."
         )
 
 
-def _unfit(catalogue: Catalogue, rules: Constraints) -> Array:
-    """Boundary states and multipliers, but for those that the user may have and has asked for."""
+def _unfit(catalogue: Catalogue, named: Array) -> Array:
+    """Boundary states and multipliers, but for those that the user may have and has named."""
     unfit = np.zeros(catalogue.layout.local, bool)
     if catalogue.never is not None:
         unfit |= catalogue.never
-    if catalogue.on_request is not None and rules.allowed is None:
-        unfit |= catalogue.on_request
+    if catalogue.on_request is not None:
+        unfit |= catalogue.on_request & ~named
     return unfit

@@ -112,6 +112,14 @@ def assess(allowed: Allowed, picks: list[int], scales: Array, pivots: list[int] 
     return Evidence(logdet, trace, interpolation, percentile, logdet_bound, interpolation_bound)
 
 
+def logdets_after_failure(units: Units, picks: list[int]) -> Array:
+    """Without each in turn. Collective."""
+    rows, present = units.rows(units.factor, picks), units.present(picks)
+    gramian_rank = _rank_if_exceeded(units, rows[present])
+    left = (present & (np.arange(len(picks)) != lost)[:, None] for lost in range(len(picks)))
+    return np.array([_resolved_log_determinant(rows[kept], gramian_rank) for kept in left])
+
+
 def _interpolation_constant(R: Array, chosen_modes: Array) -> float:
     """‖U (Ĉ Ψ)⁺‖, with R the triangle of U."""
     if np.linalg.matrix_rank(chosen_modes) < min(chosen_modes.shape):

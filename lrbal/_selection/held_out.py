@@ -40,7 +40,7 @@ class HeldOut:
         pool = np.array(given or _pool(allowed))
         members = units.members(pool)
         self._samples, self._rank, self._comm, self._is_given = samples, rank, units.layout.comm, bool(given)
-        self._values, self._noise = samples.at(members), units.readings.layout.fetch(noise, members)
+        self._values, self._noise = samples.at(samples.reader, members), units.readings.layout.fetch(noise, members)
         self._allowed, self._width = allowed.alone_on(pool, keeps_fixed=not given), units.width
 
     def errors(self, count: int, choose: Chooser) -> Array | None:

@@ -30,12 +30,20 @@ class LeastError(Aim):
         self._rest, self._total = prior.rest_energy, prior.energy.trace().real + prior.rest_energy
         self._output = self._comm.decide(lambda: _root(prior.energy))
 
+    @property
+    def reference(self) -> float:
+        """Its value without sensors."""
+        return -float(np.log(self._total or 1))
+
     def error(self, picks: list[int]) -> float:
         """As a share of the output's RMS."""
         return float(np.sqrt(self._left(self._unknown(picks)) / self._total))
 
     def value(self, picks: list[int]) -> float:
         return -float(np.log(self._left(self._unknown(picks))))
+
+    def offset(self, picks: list[int]) -> float:
+        return self.value(picks)
 
     def gains(self, picks: list[int], among: Array) -> Array:
         known, unknown = self._split(picks)

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg as la
 
 from lrbal._base import Array
+from lrbal._parallel import tall
 from lrbal._selection.aim import Aim, Sweeps
 from lrbal._selection.units import Units
 
@@ -18,7 +19,10 @@ _LEAST_EPSILON = 1e-300  # for S = 0, so that the logarithms stay finite
 
 
 class LogDet(Aim):
-    """`start` are picks of the usual size, such as the pivots. It is asked about no fewer than one."""
+    """`start` are picks of the usual size, such as the pivots.
+
+    Each eigenvalue counts over the regularisation, so more places are always better, in any units.
+    """
 
     sweeps = Sweeps(steepest=True)
 
@@ -27,14 +31,17 @@ class LogDet(Aim):
         self._epsilon = (_REGULARISATION * la.norm(units.rows(units.factor, start))) ** 2 or _LEAST_EPSILON
 
     def value(self, picks: list[int]) -> float:
-        S = self._units.stacked(self._units.factor, picks)
-        return self._units.layout.comm.decide(lambda: float(np.log(la.svdvals(S) ** 2 + self._epsilon).sum()))
+        S = self._rows(picks)
+        return self._units.layout.comm.decide(lambda: float(np.log1p(la.svdvals(S) ** 2 / self._epsilon).sum()))
+
+    def offset(self, picks: list[int]) -> float:
+        return self.value(picks)
 
     def gains(self, picks: list[int], among: Array) -> Array:
         gains, lemma = np.empty(len(among)), self._lemma(picks)
         for part, X in self._units.in_chunks(self._units.factor, among, lemma.size):
             gains[part] = lemma.of_adding(X)
-        return gains
+        return gains - self._units.width * np.log(self._epsilon)
 
     def swap_gains(self, picks: list[int], places: range, among: Array) -> Array:
         gains, lemma = np.empty((len(among), len(places))), self._lemma(picks)
@@ -43,7 +50,11 @@ class LogDet(Aim):
         return gains
 
     def _lemma(self, picks: list[int]) -> "_DeterminantLemma":
-        return _DeterminantLemma(self._units.stacked(self._units.factor, picks), self._units.width, self._epsilon)
+        return _DeterminantLemma(self._rows(picks), self._units.width, self._epsilon)
+
+    def _rows(self, picks: list[int]) -> Array:
+        units = self._units
+        return units.stacked(units.factor, picks) if picks else np.zeros((units.width, units.factor.shape[1]))
 
 
 class _DeterminantLemma:
@@ -67,7 +78,11 @@ class _DeterminantLemma:
 
     def of_adding(self, X: Array) -> Array:
         """For the units whose rows are X."""
-        return _log_det(self._residual_gram(X, X @ self._Vh.conj().T))
+        residual = self._residual(X, X @ self._Vh.conj().T)
+        if self._width == 1:
+            return np.log(tall.row_squares(residual[:, 0]) + self._epsilon)
+        squares = np.linalg.svd(residual, compute_uv=False) ** 2  # a Gram matrix would round off the regularisation
+        return np.log(squares + self._epsilon).sum(axis=1) + (self._width - squares.shape[1]) * np.log(self._epsilon)
 
     def of_swapping(self, X: Array) -> Array:
         """log (G⁻¹)_ii + log(‖r‖² + |c_i|² / (G⁻¹)_ii): units × places."""
@@ -77,8 +92,11 @@ class _DeterminantLemma:
         return self._log_det_inverse + _log_det(_gram(coefficients) + self._residual_gram(X, Y)[:, None])
 
     def _residual_gram(self, X: Array, Y: Array) -> Array:
+        return _gram(self._residual(X, Y)) + self._epsilon * np.eye(self._width)
+
+    def _residual(self, X: Array, Y: Array) -> Array:
         residual = np.hstack([X - Y @ self._Vh, Y * np.sqrt(self._epsilon) / self._roots])
-        return _gram(residual.reshape(len(X) // self._width, self._width, -1)) + self._epsilon * np.eye(self._width)
+        return residual.reshape(len(X) // self._width, self._width, -1)
 
 
 def _gram(blocks: Array) -> Array:

@@ -146,6 +146,34 @@ class Placement(Facade[Placed]):
         """The standard deviation of the error of `estimate`, or of a Kalman filter, at each of this rank's states."""
         return self._record.uncertainty
 
+    @cached_property
+    def cases(self) -> "list[Placement] | None":
+        """For a list of sources: the result for each, at the common places. This one has the figures of the worst."""
+        return [show(Placement, case) for case in self._record.cases] or None
+
+    @property
+    def stabilises_cases(self) -> list[bool] | None:
+        """For several sources, in a loop with actuators: whether `controller` stabilises each of their plants."""
+        return self._record.loop.stabilises_cases if self._record.loop else None
+
+    @property
+    def sensor_failure(self) -> Array | None:
+        """With `failures=1`: the figure without each sensor in turn, which is H2, or else the error, or else log det.
+
+        For several sources, H2 and the error are the worst of any of them.
+        """
+        return self._record.failure
+
+    @property
+    def frequencies(self) -> Array | None:
+        """Of a structure, the natural frequencies that were kept, in radians per unit time and rising."""
+        return self._record.vibrations.frequencies if self._record.vibrations else None
+
+    @property
+    def sensor_mac(self) -> Array | None:
+        """Of a structure, the modal assurance criterion of their shapes at the sensors: 0 is distinct, and 1 alike."""
+        return self._record.vibrations.mac if self._record.vibrations and len(self.sensors) else None
+
     def estimate(self, readings: ArrayLike) -> Array:
         """The best linear estimate of the state. It needs `noise`, which may be 0, in `place` or `evaluate`.
 

@@ -1,28 +1,32 @@
 """The chosen places of one kind, and the record behind a `Placement`."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from lrbal._balancing.candidates import Readings
 from lrbal._balancing.reduced_plant import ReducedPlant
 from lrbal._balancing.state_space import StateSpace
+from lrbal._balancing.vibrations import Seen
 from lrbal._base import Array, InputError, warn
 from lrbal._pair import Pair
 from lrbal._selection.allowed import Allowed
 from lrbal._selection.estimator import Estimator
 from lrbal._selection.evidence import Evidence, assess
+from lrbal._selection.naming import directions_at, labels_at
 from lrbal._selection.units import Units
 
 KINDS = Pair("sensors", "actuators")
+LEAST_BOUND = 0.5  # of H2; a lower one says nothing
 
 
-def require_available(kind: str, count: int, candidates: int) -> None:
+def require_available(kind: str, count: int, candidates: int, may_take_states: bool) -> None:
     if count > candidates:
+        other = ", or choose among all states with `candidates='states'`" if may_take_states else ""
         raise InputError(
             f"{count} {kind} were asked for, but there are only {candidates} candidates. Ask for at most "
-            f"{candidates}, or choose among all states with `candidates='states'`."
+            f"{candidates}{other}."
         )
 
 
@@ -38,6 +42,7 @@ class Places:
     mean: Array | None = None  # of their readings, for samples
     interpolation_error: float | None = None  # of `reconstruct`, as a share of the state's RMS
     members: Array | None = None  # how many of the indices each place has; one, unless it is a probe
+    directions: Array | None = None  # like "x" or "rz"
 
     @property
     def numbers(self) -> Array:
@@ -82,16 +87,8 @@ class Choice:
             warn(f"some of the {kind} add nothing to the others in these modes; use fewer, or other candidates.")
         modes = readings.layout.fetch(readings.modes, indices)
         members = self.units.present(self.picks).sum(axis=1)
-        return Places(indices, coords, _labels(readings, indices), modes, evidence, members=members)
-
-
-def _labels(candidates: Readings, indices: Array) -> Array | None:
-    if candidates.catalogue.labels is None:
-        return None
-    layout = candidates.layout
-    here = {i: candidates.catalogue.labels[i - layout.start] for i in indices if layout.start <= i < layout.stop}
-    known = {i: label for part in layout.comm.allgather(here) for i, label in part.items()}
-    return np.array([known[i] for i in indices])
+        found = Places(indices, coords, labels_at(readings.catalogue, indices), modes, evidence, members=members)
+        return replace(found, directions=directions_at(readings.catalogue, indices, found.labels, found.numbers))
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +123,9 @@ class Loop:
     sensitivity_peak: float | None = None
     uncertainty: Array | None = None  # of a filter, at this rank's states
     output_rms: float | None = None  # of a stable plant, if a filter's error is asked for as a share of it
+    # Whether another controller would stabilise this plant, as far as can be told without it. Not collective.
+    takes: Callable[[StateSpace], bool | None] | None = None
+    stabilises_cases: list[bool] | None = None  # whether the controller does, at each operating point
 
     @property
     def h2(self) -> float:
@@ -142,6 +142,25 @@ class Placed:
     candidates: str
     loop: Loop | None = None
     explained: Explained | None = None
+    failure: Array | None = None  # the figure without each sensor in turn
+    vibrations: Seen | None = None
+    cases: tuple["Placed", ...] = ()  # of which it is the worst
+
+    def as_worst_of(self, cases: list["Placed"]) -> "Placed":
+        """What holds for the worst of them is the highest bound, and the highest error or H2 after a failure."""
+
+        def highest(parts: list[Loop | None] | list[Explained | None]) -> float | None:
+            return max((part.bound for part in parts if part and part.bound is not None), default=None)
+
+        loop, explained, failure = self.loop, self.explained, self.failure
+        if loop:
+            bound = highest([case.loop for case in cases])
+            loop = replace(loop, bound=bound if bound and bound >= LEAST_BOUND * loop.h2 else None)
+        if explained:
+            explained = replace(explained, bound=highest([case.explained for case in cases]))
+        if failure is not None and (loop or self.noisy_estimator):
+            failure = np.max([np.asarray(case.failure) for case in cases], axis=0)
+        return replace(self, loop=loop, explained=explained, failure=failure, cases=tuple(cases))
 
     @property
     def controller(self) -> StateSpace | None:

@@ -3,29 +3,33 @@
 import math
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from lrbal._backends import convert
 from lrbal._backends.operators import Operator
-from lrbal._balancing.candidates import Readings
+from lrbal._balancing.candidates import Own, Readings
+from lrbal._balancing.catalogue import Catalogue
 from lrbal._balancing.reduced_plant import AMONG
 from lrbal._balancing.state_space import StateSpace
-from lrbal._base import Array, InputError, require_choice, require_positive, warn
+from lrbal._base import InputError, require_choice, require_count, require_positive, warn
 from lrbal._io.in_file import InFile
-from lrbal._io.masks import as_indices
+from lrbal._io.masks import Indices
 from lrbal._model.lqg_weights import LQG, weight_of
 from lrbal._model.record import Model
-from lrbal._pair import Pair
+from lrbal._pair import SIDES, Pair
 from lrbal._selection.allowed import Allowed
-from lrbal._selection.constraints import Constraints
+from lrbal._selection.constraints import Constraints, noise_levels
+from lrbal._selection.naming import indices_of
 from lrbal._selection.places import KINDS, Choice, require_available
 
 Chooser = Callable[[Allowed, int], Choice]  # of so many places of one kind
 
 FIRST_SENSORS = 8  # that are looked for, where a target error decides their number
 MOST_SENSORS = 128  # and the most, unless the user says
+WITHOUT_ADJOINT = "without adjoint runs, actuators can only be chosen among the {} inputs that were run"
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ class Request:
     rules: Pair[Constraints] = Pair(Constraints(), Constraints())
     separate: bool = False
     refine: bool = False
-    given: Pair[Array] | None = None
+    given: Pair[Indices] | None = None
     noise: ArrayLike | None = None
     target_error: float | None = None
     is_capped: bool = True  # whether the number of sensors is the user's, where it is only the most to take
@@ -43,9 +47,20 @@ class Request:
     sample_time: float | None = None
     controller: StateSpace | None = None  # to be judged, in place of a design
     only_pivots: bool = False
+    own: Pair[Own | None] = Pair(None, None)  # the candidates, if those are the user's own
+    failures: int = 0  # sensors that may be lost
 
     def __post_init__(self) -> None:
-        require_choice("candidates", self.candidates, AMONG)
+        if not any(self.own):
+            require_choice("candidates", self.candidates, AMONG)
+        if require_count("failures", self.failures, 0) > 1:
+            raise InputError(f"failures is {self.failures}, but only the loss of one sensor is planned for; give 1.")
+        if self.failures and self.counts.direct < 2:
+            raise InputError(
+                "`failures=1` plans for the loss of a sensor, so it takes at least 2 sensors; ask for more."
+            )
+        if self.failures and self.controller is not None:
+            raise InputError("after a failure the controller is designed anew; leave out `controller` or `failures`.")
         if self.only_pivots and self.refine:
             raise InputError("`pivots=True` forbids the search that `refine=True` asks for; leave out one of them.")
         if self.sample_time is not None:
@@ -68,15 +83,42 @@ class Request:
         return self.noise is not None or self.target_error is not None
 
     @property
+    def suits_pivots(self) -> bool:
+        """They know neither of a failure nor of prices."""
+        return not self.failures and all(
+            rules.budget is None or not count for rules, count in zip(self.rules, self.counts)
+        )
+
+    @property
     def places_at_first(self) -> int:
         """Of the kind that has more. With a target error the number of sensors is not known yet."""
         return max(
             min(self.counts.direct, FIRST_SENSORS) if self.target_error else self.counts.direct, self.counts.adjoint
         )
 
+    def fewest(self, adjoint: bool) -> int:
+        """Places of one kind that make sense."""
+        return 1 if adjoint else 1 + self.failures
+
+    def checked(self, catalogues: Pair[Catalogue]) -> "Request":
+        """With no more places than a budget buys. It refuses before the work, and not after it. Collective."""
+        if self.is_noisy:
+            noise_levels(self.noise, catalogues.direct)
+        counts = self.counts
+        for adjoint in (side for side in SIDES if counts[side]):
+            nothing = np.empty((catalogues[adjoint].layout.local, 0))
+            allowed = self._allowed(Readings(catalogues[adjoint], nothing, nothing), adjoint)
+            if self.given is None:
+                counts = counts.replaced(adjoint, max(allowed.affordable_count(counts[adjoint]), self.fewest(adjoint)))
+            else:
+                self._given(allowed, adjoint)
+        return replace(self, counts=counts)
+
     def report_missed(self, count: int, error: float) -> None:
         """That is only a warning if the user has set the most sensors."""
         message = f"{count} sensors leave an error of {error:.3g}, above the target of {self.target_error:g}"
+        if self.rules.direct.budget is not None:
+            message += ", within `budget`"
         if not self.is_capped:
             raise InputError(f"{message}. Raise the target, lower the noise, or give the most to take with `sensors`.")
         warn(f"{message}; allow more, lower the noise, or raise the target.")
@@ -116,23 +158,37 @@ class Request:
 
     def choose(self, candidates: Pair[Readings], choosers: Pair[Chooser]) -> Pair[Choice]:
         """The actuators choose first. Collective."""
-        size = candidates.direct.layout.size
-        if self.separate and size != candidates.adjoint.layout.size:
+        if self.separate and candidates.direct.layout.size != candidates.adjoint.layout.size:
             raise InputError("sensors and actuators have different candidates here, so there is none to keep apart.")
 
         def choose(adjoint: bool, barred: ArrayLike) -> Choice:
-            count, kind, readings = self.counts[adjoint], KINDS[adjoint], candidates[adjoint]
-            allowed = Allowed(readings, self.rules[adjoint] if count else Constraints(), kind).apart_from(barred)
+            allowed, count = self._allowed(candidates[adjoint], adjoint).apart_from(barred), self.counts[adjoint]
             if self.given is not None:
-                given = as_indices(kind, self.given[adjoint], readings.layout.size)
-                return Choice(allowed, allowed.units.containing(given))
-            if adjoint or self.target_error is None:
-                require_available(kind, count, allowed.units.layout.size)
-            allowed.require_room_for_fixed(count)
+                return Choice(allowed, self._given(allowed, adjoint))
             return choosers[adjoint](allowed, count) if count else Choice(allowed, [])
 
-        actuators = choose(True, as_indices("fixed", self.rules.direct.fixed, size) if self.separate else ())
+        fixed = indices_of("fixed", self.rules.direct.fixed, candidates.direct.catalogue) if self.separate else ()
+        actuators = choose(True, fixed)
         return Pair(choose(False, actuators.indices() if self.separate else ()), actuators)
+
+    def _allowed(self, readings: Readings, adjoint: bool) -> Allowed:
+        count, kind = self.counts[adjoint], KINDS[adjoint]
+        allowed = Allowed(readings, self.rules[adjoint] if count else Constraints(), kind, count)
+        if self.given is None:
+            if allowed.budget is None and (adjoint or self.target_error is None):
+                require_available(kind, count, allowed.units.layout.size, self.candidates == "io")
+            allowed.require_room(count, self.fewest(adjoint))
+        return allowed
+
+    def _given(self, allowed: Allowed, adjoint: bool) -> list[int]:
+        assert self.given is not None
+        indices = indices_of(KINDS[adjoint], self.given[adjoint], allowed.units.readings.catalogue)
+        if len(set(indices)) < len(indices):
+            raise InputError("give the indices of some sensors or actuators, each of them once.")
+        picks = allowed.units.containing(indices)
+        if 0 < len(picks) < self.fewest(adjoint):
+            raise InputError("these sensors are one probe, so `failures=1` leaves none; give at least 2.")
+        return picks
 
 
 def _are_alike(step: float | None, other: float | None) -> bool:

@@ -17,14 +17,33 @@ _LEAST_NOVELTY = 1e-6  # of a copy of a pick; where all are copies, the largest 
 
 
 def pivots(allowed: Allowed, count: int, or_fewer: bool = False) -> list[int]:
-    """Of the modes, and once those are spanned, of the gramian's whole factor. `or_fewer` if no more fit."""
-    units, weights = allowed.units, None
+    """Of the modes, and once those are spanned, of the gramian's whole factor. `or_fewer` if no more fit.
+
+    Under a budget they are as many as it buys, so each must leave enough for the others.
+    """
+    count, or_fewer = allowed.affordable_count(count), or_fewer or allowed.budget is not None
+    units, budget, weights = allowed.units, allowed.budget, None
     if allowed.costs is not None:
         cheapest = units.layout.comm.min(allowed.costs[~allowed.closed].min(initial=np.inf))
         weights = np.exp(np.clip(cheapest - allowed.costs, -_DEAREST, 0))
 
     def further(X: Array, total: int, picks: list[int], weights: Array | None) -> list[int]:
-        options = {"closed": allowed.closed, "weights": weights, "excluded_by": allowed.too_near, "tie": _TIE}
+        chosen: list[int] = []
+        is_open = ~allowed.closed
+
+        def too_dear() -> Array:
+            return np.zeros_like(is_open) if budget is None else ~budget.leaving_enough(chosen, is_open, count)
+
+        def excluded_by(pick: int) -> Array:
+            near = allowed.too_near(pick)
+            if budget is None:
+                return near
+            chosen.append(pick)
+            is_open[near] = False
+            return np.r_[near, np.flatnonzero(too_dear())] if len(chosen) >= len(picks) else near
+
+        closed = allowed.closed if picks else allowed.closed | too_dear()
+        options = {"closed": closed, "weights": weights, "excluded_by": excluded_by, "tie": _TIE}
         return greedy(X, total, units.layout, width=units.width, fixed=picks, **options)  # type: ignore[arg-type]
 
     picks = list(allowed.fixed)

@@ -1,11 +1,13 @@
 """What is chosen as one place: a candidate, or a group of them. Everything here is collective."""
 
+import copy
 from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lrbal._balancing.candidates import Readings
+from lrbal._balancing.catalogue import Catalogue
 from lrbal._base import Array, InputError
 from lrbal._parallel import tall
 from lrbal._parallel.layout import Layout
@@ -20,7 +22,17 @@ class Units:
 
     def __init__(self, readings: Readings) -> None:
         self.readings, self.layout = readings, readings.layout
-        self.modes, self.factor, self.coords = readings.modes, readings.factor, readings.catalogue.coords
+        self.modes, self.factor, self.coords = readings.modes, readings.factor, _in_space(readings.catalogue)
+
+    def reading(self, readings: Readings) -> "Units":
+        """The same units on another plant."""
+        other = copy.copy(self)
+        other.readings, other.modes, other.factor = (
+            readings,
+            self.arranged(readings.modes),
+            self.arranged(readings.factor),
+        )
+        return other
 
     def by_unit(self, values: Array, fill: float = 0) -> Array:
         """From a row for each candidate: units × width × the further axes."""
@@ -83,8 +95,10 @@ class Groups(Units):
         self._slot[np.argsort(self._unit, kind="stable")] = np.arange(len(self._unit)) - firsts
         self._members = self.by_unit(readings.layout.indices(), -1)
         self.modes, self.factor = self.arranged(readings.modes), self.arranged(readings.factor)
-        coords = readings.catalogue.coords
+        coords = _in_space(readings.catalogue)
         self.coords = None if coords is None else self.by_unit(coords).sum(axis=1) / sizes[:, None]
+        if self.coords is not None and readings.catalogue.globe:
+            self.coords /= np.maximum(np.linalg.norm(self.coords, axis=1, keepdims=True), 1e-300)
 
     def by_unit(self, values: Array, fill: float = 0) -> Array:
         table = np.full((self.layout.local, self.width, *values.shape[1:]), fill, values.dtype)
@@ -108,3 +122,9 @@ class Groups(Units):
     def _moved(self, X: Array) -> Array:
         comm = self.readings.layout.comm
         return np.concatenate(comm.alltoall([X[self._owners == rank] for rank in range(comm.size)]))
+
+
+def _in_space(catalogue: Catalogue) -> Array | None:
+    """Positions with straight distances. A globe is the unit sphere."""
+    coords, globe = catalogue.coords, catalogue.globe
+    return coords if coords is None or globe is None else globe.embedded(coords)[:, :3]

@@ -1,14 +1,15 @@
 """A balancing and its reduced model from impulse responses alone."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from lrbal._backends.pencil import usual_backend
 from lrbal._balancing import candidates
-from lrbal._balancing.candidates import Catalogue, Readings
+from lrbal._balancing.candidates import Readings
+from lrbal._balancing.catalogue import Catalogue
 from lrbal._balancing.reduced_plant import Covariance, Origin, Port, ReducedPlant, Side, SmallModel
 from lrbal._balancing.square_root import phases_of
 from lrbal._base import Array
@@ -91,7 +92,9 @@ def balance_responses(
     direct = Side.with_only(_readings(data, found[0], discarded), found[0].modes, states)
     inputs = Port.spread(found[0].starts.conj().T, states)
     if data.runs.adjoint:
-        adjoint = Side.with_only(_readings(data, found[1], None), found[1].modes, states)
+        points = _readings(data, found[1], None)  # the adjoint runs are in the weights' inner product
+        loads = replace(points, modes=data.geometry.weigh(points.modes), factor=data.geometry.weigh(points.factor))
+        adjoint = Side.with_only(points, found[1].modes, states).with_readings(unit=loads)
     else:  # only the inputs that were run can be judged as actuators
         factor = V[:: data.count(False), :width] * hsv[:width] / roots[0][0]
         readings = Readings(Catalogue(inputs.layout), inputs.rows, factor[inputs.layout.mine])

@@ -9,9 +9,11 @@ import scipy.fft
 from numpy.typing import ArrayLike
 
 from lrbal._assumptions import noting
+from lrbal._backends.operators import Diagonal, Operator
 from lrbal._backends.pencil import usual_backend
 from lrbal._balancing import candidates
-from lrbal._balancing.candidates import Catalogue, Readings
+from lrbal._balancing.candidates import Readings
+from lrbal._balancing.catalogue import Catalogue
 from lrbal._balancing.reduced_plant import Covariance, Origin, ReducedPlant, SampleSet, Side
 from lrbal._balancing.square_root import phases_of
 from lrbal._base import Array, FilePath, InputError, Matrix, MpiComm
@@ -137,6 +139,7 @@ def decompose_samples(data: Responses, order: Order, settings: Settings) -> Redu
                 lambda X: (total - 1) * (covariance.operator() @ X),
                 (total - 1) * covariance.diagonal(),
                 partial(_values_at, stream),
+                Diagonal(states),
                 comm.decide(lambda: correlation_time(V * deviations[: V.shape[1]], covariance.diagonal().sum())),
             ),
         ),
@@ -154,10 +157,9 @@ def correlation_time(series: Array, variance: float) -> float:
     return 1 + 2 * float(correlations[: np.argmax(np.r_[correlations, 0] <= 0)].sum())
 
 
-def _values_at(stream: Stream, indices: Array) -> Array:
-    states, runs = stream.states, stream.responses.runs.direct
-    here = (indices >= states.start) & (indices < states.stop)
+def _values_at(stream: Stream, reader: Operator, indices: Array) -> Array:
+    runs = stream.responses.runs.direct
     values = np.zeros((len(indices), sum(run.count for run in runs)), stream.dtype)
     for _, _, position, chunk in stream.chunks(runs):
-        values[here, position : position + len(chunk)] = chunk[:, indices[here] - states.start].T
-    return stream.comm.sum(values)
+        values[:, position : position + len(chunk)] = reader.columns.fetch(reader(chunk.T, True), indices)
+    return values

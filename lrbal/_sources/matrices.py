@@ -1,18 +1,17 @@
 """A first-order model as a source. Every method is collective."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from lrbal import _methods
 from lrbal._backends.operators import Operator
 from lrbal._backends.pencil import Pencil
+from lrbal._balancing.catalogue import Catalogue
 from lrbal._balancing.reduced_plant import ReducedPlant
-from lrbal._io.masks import as_indices
 from lrbal._model.condensation import Condensation
 from lrbal._model.links import NO_WEIGHTS
 from lrbal._model.record import Model
-from lrbal._pair import SIDES, Pair
-from lrbal._selection.noisy_sensors import noise_levels
-from lrbal._selection.places import KINDS, require_available
+from lrbal._pair import Pair
 from lrbal._selection.request import Request
 from lrbal._settings import Order, Settings
 from lrbal._sources.source import Source, refuse_band
@@ -30,7 +29,7 @@ class Outlook(NamedTuple):
 
 class Matrices(Source):
     def __init__(self, model: Model) -> None:
-        self.model = model
+        self.model, self.is_complex, self.freedoms = model, model.dtype.kind == "c", model.freedoms
 
     def condensed(self, lqg_weights: Pair[Operator | None] = NO_WEIGHTS) -> Condensation:
         return Condensation(self.model, lqg_weights)
@@ -49,16 +48,15 @@ class Matrices(Source):
         checkpoint = self._checkpoint(settings)
         return _methods.balance_model(self.condensed(), order, settings, checkpoint)
 
-    def require_possible(self, request: Request) -> None:
-        for adjoint in SIDES:
-            reader = self.model.readers[adjoint]
-            layout = reader.columns if reader and request.candidates == "io" else self.model.states
-            if request.given is not None:
-                as_indices(KINDS[adjoint], request.given[adjoint], layout.size)
-            if adjoint or request.target_error is None:
-                require_available(KINDS[adjoint], request.counts[adjoint], layout.size)
-            if not adjoint and request.is_noisy:
-                noise_levels(request.noise, layout)
+    def catalogue(self, among: str, adjoint: bool) -> Catalogue:
+        model, reader = self.model, self.model.readers[adjoint]
+        if reader and among == "io":
+            return Catalogue.of_ports(model, adjoint, reader.columns)
+        return Catalogue.of_states(model.geometry, adjoint, *model.closed(adjoint))
+
+    def expecting(self, request: Request) -> "Matrices":
+        own = request.own.adjoint
+        return self if own is None else type(self)(replace(self.model, actuators=own.reader))
 
     def for_feedback(self, request: Request, settings: Settings) -> tuple[Condensation, Checkpoint]:
         checkpoint = self._checkpoint(settings)

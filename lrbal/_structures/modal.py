@@ -19,13 +19,13 @@ from lrbal._parallel import tall
 from lrbal._parallel.comm import Comm
 from lrbal._parallel.layout import Layout
 from lrbal._structures.mode_shapes import Shapes
-from lrbal._structures.second_order import SecondOrder
+from lrbal._structures.second_order import Vibratory
 
 
 class OnShapes:
     """A step of a `Condensation`. The shapes have a row for each of the structure's degrees of freedom."""
 
-    def __init__(self, model: SecondOrder, shapes: Shapes, held: Array) -> None:
+    def __init__(self, model: Vibratory, shapes: Shapes, held: Array) -> None:
         """`held` marks the states that are on a boundary."""
         self._model, self._structure, self._shapes, self._comm = model, model.structure, shapes, model.comm
         self._size = len(shapes.masses)
@@ -80,6 +80,16 @@ class OnShapes:
         forces = (B[size:] / self._scales)[first:]
         readings = (C_adjoint[:size] + C_adjoint[size:] / self._scales)[first:]  # one of the two is zero
         return float(np.linalg.norm(forces, 2) * np.linalg.norm(readings, 2))
+
+    def amplitudes(self, modes: Array) -> Array:
+        """A column of the small system's states for each of these shapes, as a displacement and as a velocity."""
+        return (self._layout.indices()[:, None] % self._size == modes).astype(float)
+
+    def shares(self, modes: Pair[Array]) -> Array:
+        """Shapes × modes: how much of each vibration, which is 1, the first 1, 2, … balanced modes hold."""
+        direct, adjoint = modes.map(self._layout.gather)
+        each = (direct * (self._E @ adjoint).conj()).real
+        return np.cumsum(each[: self._size] + each[self._size :], axis=1) / 2
 
     def _energy(self, X: Array) -> Array:
         structure, X = self._structure, X * self._inner

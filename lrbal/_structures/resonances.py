@@ -18,6 +18,11 @@ def warn_unless_resonant(band: Band, known: Array, statics: Model, settings: Set
     if not np.any(known >= band.low):
         found = _around(band, statics, settings)
         known = np.r_[known, found] if len(found) else found
+    warn_unless_among(band, known)
+
+
+def warn_unless_among(band: Band, known: Array) -> None:
+    """Not collective."""
     below, above = known[known < band.low], known[known > band.high]
     if not len(known) or len(below) + len(above) < len(known):
         return

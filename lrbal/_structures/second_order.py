@@ -1,9 +1,10 @@
 """The checked record of a structure, from what the user gave. Everything here is collective."""
 
 import numbers
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,22 +16,25 @@ from lrbal._base import Array, FilePath, InputError, Matrix, as_numbers, require
 from lrbal._model.geometry import Geometry
 from lrbal._model.mesh import Mesh
 from lrbal._model.record import FREEDOMS_OF_A_NODE, Model
+from lrbal._model.sites import FieldOnMesh, OnMesh, Scattered
 from lrbal._model.triangles import whole_structure
 from lrbal._parallel.comm import Comm
 from lrbal._parallel.layout import Layout
 from lrbal._storage.identity import Identity, fingerprint
-from lrbal._structures.structure import MEASURES, Structure
+from lrbal._structures.freedoms import DIRECTIONS, MEASURES, directions_in, port_of
+from lrbal._structures.measured import Measured, checked_modes, checked_shapes
+from lrbal._structures.structure import Structure
 
 
 @dataclass(frozen=True, eq=False)
-class SecondOrder(Model):
+class Vibratory(Model):
     """The first-order form of a structure, in the states (q, q')."""
 
-    structure: Structure = field(kw_only=True)
+    structure: Structure | Measured = field(kw_only=True)
 
     @property
     def freedoms(self) -> Layout:
-        return self.structure.M.rows
+        return self.structure.layout
 
     @property
     def field_names(self) -> tuple[str, ...]:
@@ -38,8 +42,11 @@ class SecondOrder(Model):
 
     @property
     def described(self) -> tuple[Operator | None, Operator | None]:
-        A = None if self.structure.damping_ratio else self.A
+        A = self.A if self.structure.damping_ratio is None else None
         return A, None if self.structure.measure == "acceleration" else self.C_adjoint
+
+    def closed(self, adjoint: bool) -> tuple[Array, Array]:
+        return self.structure.closed(adjoint)
 
     def plain(self) -> Model:
         """The matrices alone."""
@@ -69,7 +76,38 @@ class SecondOrder(Model):
         return replace(self, geometry=replace(self.geometry, coords=self.structure.in_both(spread)))
 
     def meshed(self, path: FilePath, read: Callable[[FilePath], Mesh], with_weights: bool) -> Model:
-        return super().meshed(path, read, with_weights=False)
+        """Matrices often lack the held nodes of their mesh. The positions then say which nodes they have."""
+        grid = self.comm.on_root(lambda: read(path))
+        on_mesh = self._matched(grid)
+        if on_mesh is None:
+            return super().meshed(path, lambda _: cast(Mesh, grid), with_weights=False)
+        assume(f"By their positions, the degrees of freedom lie on some of the points of {os.fspath(path)}.")
+        return replace(self, geometry=replace(self.geometry, on_mesh=on_mesh))
+
+    def _matched(self, grid: Mesh | None) -> OnMesh | None:
+        """None where the mesh's own order serves, or the positions do not. Only rank 0 has the mesh."""
+        geometry, count = self.geometry, self.freedoms.size
+        if geometry.coords is None or geometry.coords.shape[1] > 3:
+            return None
+        coords, labels = (
+            X if X is None else self.states.collect(X)[:count] for X in (geometry.coords, geometry.labels)
+        )
+
+        def match() -> OnMesh | None:
+            assert grid is not None and coords is not None
+            points = np.array(grid.grid.points, float)
+            each, left_over = divmod(count, max(len(points), 1))
+            if not left_over and np.allclose(np.repeat(points[:, : coords.shape[1]], each, axis=0), coords):
+                return None
+            named = np.array([DIRECTIONS.index(own) if own in DIRECTIONS else -1 for own in directions_in(labels)])
+            spread = Scattered.by_position(coords, named if np.any(named >= 0) else None, points)
+            if spread is None:
+                return None
+            halves = zip(self.field_names, (slice(0, count), slice(count, 2 * count)))
+            return OnMesh(None, tuple(FieldOnMesh(name, rows, "point", spread) for name, rows in halves), grid.has_body)
+
+        found = self.comm.decide(match)
+        return found and replace(found, mesh=grid)
 
     def _at_each_freedom(self, coords: Array) -> Array | None:
         """This rank's, from a row for each degree of freedom, or for each node if those follow each other."""
@@ -89,6 +127,25 @@ class SecondOrder(Model):
             "for each degree of freedom."
         )
         return coords[freedoms.indices() // each]
+
+
+@dataclass(frozen=True, eq=False)
+class SecondOrder(Vibratory):
+    structure: Structure = field(kw_only=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Modal(Vibratory):
+    structure: Measured = field(kw_only=True)
+
+
+def modal_model(shapes: Matrix, frequencies: Any, ratios: Any, measure: str, rotations: Any, comm: Comm) -> Modal:
+    require_choice("measure", measure, MEASURES)
+    layout, vectors = checked_shapes(shapes, np.size(frequencies), comm)
+    parts = checked_modes(vectors, frequencies, ratios)
+    structure = Measured(*parts, layout=layout, measure=measure, rotations=_turning(rotations, layout))
+    geometry = Geometry(structure.states, halves=structure.halves)
+    return Modal(*structure.first_order(), None, None, None, None, geometry, structure=structure)
 
 
 def second_order_model(
@@ -115,16 +172,20 @@ def second_order_model(
         alpha, beta = coefficients = (0.0, 0.0) if rayleigh is None else _coefficients(rayleigh)
         D = Sparse(sp.csr_array(alpha * M.matrix + beta * K.matrix), freedoms, freedoms)
     ratio = None if damping_ratio is None else require_positive("the damping ratio", damping_ratio)
-    turning = np.zeros(freedoms.local, bool)
-    if rotations is not None:
-        turning = freedoms.take(as_numbers("rotations", rotations).ravel() != 0, "rotations", "degree of freedom")
-    structure = Structure(M, K, D, ratio, coefficients, measure, turning)
+    turning = _turning(rotations, freedoms)
+    structure = Structure(M, K, D, ratio, coefficients, layout=freedoms, measure=measure, rotations=turning)
     A, E = structure.first_order()
     B, C_adjoint = _port("B", matrices["B"], structure), _port("C", matrices["C"], structure)
-    geometry = Geometry(structure.states)
+    geometry = Geometry(structure.states, halves=structure.halves)
     return SecondOrder(
         A, E, B, C_adjoint, None, None, geometry, from_petsc=convert.is_petsc(matrices["K"]), structure=structure
     )
+
+
+def _turning(rotations: Any, freedoms: Layout) -> Array:
+    if rotations is None:
+        return np.zeros(freedoms.local, bool)
+    return freedoms.take(as_numbers("rotations", rotations).ravel() != 0, "rotations", "degree of freedom")
 
 
 def _with_entries(name: str, value: "Matrix | None", freedoms: Layout) -> Sparse:
@@ -151,11 +212,7 @@ def _port(name: str, value: "Matrix | None", structure: Structure) -> Operator |
     if value is None:
         return None
     adjoint = name == "C"
-    shape = getattr(value, "shape", ())
-    length = shape[-1 if adjoint else 0] if shape else 0
-    spans_both = length == structure.states.size and not (structure.M.rows.size in shape and 1 in shape)
-    if not structure.M.comm.all(spans_both):
-        return structure.port(convert.port(name, value, structure.M.rows, adjoint), adjoint)
-    if adjoint and structure.measure != "displacement":
+    port, spans_both = port_of(name, value, adjoint, structure.layout, structure.halves[not adjoint])
+    if spans_both and adjoint and structure.measure != "displacement":
         raise InputError("C has columns for both q and q', which says what it reads; leave out `measure`.")
-    return convert.port(name, value, structure.states, adjoint)
+    return port

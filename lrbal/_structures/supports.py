@@ -17,7 +17,7 @@ from lrbal._model.record import Model
 from lrbal._pair import SIDES, Pair
 from lrbal._structures.modal import OnShapes
 from lrbal._structures.mode_shapes import typical_square
-from lrbal._structures.second_order import SecondOrder
+from lrbal._structures.second_order import SecondOrder, Vibratory
 from lrbal._structures.structure import SYMMETRIC
 
 
@@ -39,6 +39,9 @@ class Supports:
     def statics(self) -> Model:
         """With K for A and M for E, on the inner degrees of freedom."""
         return replace(self.inner.condensed(), from_petsc=self.model.from_petsc)
+
+    def condensed(self, shapes: OnShapes | None = None) -> "Supported":
+        return Supported(self.model, self.boundary, shapes, self.lqg_weights)
 
     def _guessed(self) -> Boundary:
         """M and K show them as E and −A show the boundary rows of a first-order model, unless D links them."""
@@ -107,9 +110,11 @@ class Supports:
 class Supported(Condensation):
     """Of a structure. It is forced and read only at its usual places."""
 
-    def __init__(self, supports: Supports, shapes: OnShapes | None) -> None:
-        self._structure, self._shapes, self._supports = supports.model.structure, shapes, supports.boundary
-        super().__init__(supports.model.plain(), supports.lqg_weights)
+    def __init__(
+        self, model: Vibratory, supports: Boundary, shapes: OnShapes | None, lqg_weights: Pair[Operator | None]
+    ) -> None:
+        self._structure, self._shapes, self._supports = model.structure, shapes, supports
+        super().__init__(model.plain(), lqg_weights)
 
     def _condense(self) -> None:
         if self._shapes is None:
@@ -129,10 +134,8 @@ class Supported(Condensation):
         return structure.positions(q) + structure.velocities(s * q)
 
     def _closed(self, adjoint: bool) -> tuple[Array, Array]:
-        structure = self._structure
-        positions = structure.states.indices() < structure.M.rows.size
-        needs_velocities = adjoint or structure.measure == "acceleration"
-        return self.boundary | (positions & needs_velocities), ~structure.usual_places[adjoint]
+        never, on_request = self._structure.closed(adjoint)
+        return self.boundary | never, on_request
 
     def only_where_usual(self, X: Array, adjoint: bool) -> Array:
         is_weighted = self.original.geometry.weights is not None

@@ -41,7 +41,7 @@ def test_with_assume_stable_a_mode_that_the_loop_misses_is_let_be():
 
 
 def test_a_controller_that_fails_on_the_full_plant_is_not_returned(monkeypatch):
-    monkeypatch.setattr(verdict, "margins", lambda *_: (0.1, None))
+    monkeypatch.setattr(verdict, "margins", lambda *_: (0.1, None, None))
     with pytest.raises(lrbal.ConvergenceError, match="Raise the sensor noise"):
         lrbal.place(lrbal.System(*flow()), 1, 1, closed_loop=True)
 

@@ -48,6 +48,15 @@ class _Standing:
     finished: str = ""  # the request that the basis has converged for
 
 
+@dataclass(frozen=True)
+class Paused:
+    """What a projection that has settled needs to go on without scouting, in the scaled units."""
+
+    modes: Pair[Array]
+    diagonal: Array | None  # of the inner product
+    width: int
+
+
 def projected_gramians(task: Task) -> Solution:
     """Modes to about the task's accuracy, and HSVs to about its square."""
     projection = Projection(task)
@@ -57,7 +66,7 @@ def projected_gramians(task: Task) -> Solution:
 
 class Projection:
     @machine.one_thread()
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, paused: Paused | None = None) -> None:
         self._task, dynamics = task, task.dynamics
         self._capacity, self._room = _share_memory(task)
         self.progress = _Standing(_REAL_WIDTH if dynamics.is_real else _COMPLEX_WIDTH)
@@ -74,6 +83,9 @@ class Projection:
                     diagonal = dynamics.scaling.from_state(dynamics.scaling.from_state(diagonal, False), False)[:, 0]
                 self._random_states = read_state(dynamics, stored, "states", False)
                 self._start(diagonal).extend([(read_state(dynamics, stored, "basis", False), False)])
+        if paused is not None:
+            self.progress, self._random_states = _Standing(paused.width), paused.modes.direct[:, :0]
+            self._start(paused.diagonal).extend(zip(paused.modes, SIDES))
         if self._basis is None:
             earlier = task.start or self._krylov_vectors()
             self.scout_again(self.progress.width, self.progress.cutoff)

@@ -8,6 +8,7 @@ import numpy as np
 from lrbal._assumptions import assume
 from lrbal._base import Array
 from lrbal._io.decks.cards import LOST, Card, cards_of
+from lrbal._io.decks.faces import inner_nodes
 from lrbal._io.decks.parts import PER_INSTANCE, WITH_STAND_INS, Part
 from lrbal._io.variables import damaged
 
@@ -30,6 +31,7 @@ class Deck:
     first_directions: Array  # what its direction 1 stands for in CalculiX: itself, the rotation 4, or 0 for none
     unknown: list[str]  # element types that `directions` leaves out
     is_whole: bool  # whether it has every node
+    on_surface: Array | None  # unless the elements do not show it
 
     @property
     def has_distinct_numbers(self) -> bool:
@@ -61,7 +63,10 @@ def read_deck(path: Path, is_calculix: bool) -> Deck | None:
     directions = _directions(model, keys)
     first = np.array([model.first_directions.get(key, 1) for key in keys.tolist()])
     facts = coords, directions, is_turned, model.held, first
-    return Deck(path, numbers, owners, model.instances, *facts, model.unknown, model.is_whole)
+    may_hide_solids = not model.elements or not model.is_whole or any("3D" in name.upper() for name in model.unknown)
+    inner = None if may_hide_solids else inner_nodes(model.elements)
+    on_surface = None if inner is None else ~np.isin(keys, inner)
+    return Deck(path, numbers, owners, model.instances, *facts, model.unknown, model.is_whole, on_surface)
 
 
 def _of_calculix(cards: list[Card]) -> list[Card]:

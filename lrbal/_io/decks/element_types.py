@@ -13,6 +13,7 @@ class ElementType(NamedTuple):
     directions: tuple[int, ...]
     is_plane: bool = False
     adapts: bool = False  # whether it has fewer directions in a plane model
+    fills: int = 0  # the dimensions of the body that it is a piece of; none for a shell, a beam or a spring
 
     def directions_in(self, is_plane: bool) -> tuple[int, ...]:
         return tuple(k for k in self.directions if k in _IN_PLANE or not (is_plane and self.adapts))
@@ -42,11 +43,13 @@ _TYPES = {
     r"SPRINGA|DASHPOTA": ElementType(2, (1, 2, 3), adapts=True),
     r"(?:SPRING|DASHPOT)([12])": ElementType(0, ()),  # they act on what their nodes have, or the rows do not fit
 }
+_FILLING = {3: r"[AD]?CC?3D|SC|CSS|COH3D", 2: r"CP[SE]|CG?AX|COH2D|COHAX|[AD]CC?(2D|AX)"}
 
 
 def element_type(name: str) -> ElementType | None:
     """None if its nodes' directions are not known, or depend on more than its name."""
     for pattern, kind in _TYPES.items():
         if found := re.fullmatch(pattern, name.upper()):
-            return kind._replace(nodes=int(found[1])) if found.groups() else kind
+            fills = next((count for count, start in _FILLING.items() if re.match(start, name.upper())), 0)
+            return kind._replace(nodes=int(found[1]) if found.groups() else kind.nodes, fills=fills)
     return None

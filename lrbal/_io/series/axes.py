@@ -11,12 +11,14 @@ from lrbal._assumptions import assume
 from lrbal._base import Array
 from lrbal._io import hdf5, netcdf
 from lrbal._io.variables import Catalog
+from lrbal._model.globe import Globe
 from lrbal._model.mesh import Sites
 
 TIME_NAMES = ("t", "time", "times", "timestamp")
 _GROUP_TIME_NAMES = ("t", "time", "times")  # the timestamp of a file or a group may be that of its writing
 _DIRECTIONS = (re.compile(r"x|lon", re.I), re.compile(r"y|lat", re.I), re.compile(r"z|depth|lev|height|alt", re.I))
 _NORTH, _EAST = re.compile(r"degrees?_?n", re.I), re.compile(r"degrees?_?e", re.I)
+_LONGITUDE, _LATITUDE = re.compile(r"lon(gitude)?", re.I), re.compile(r"lat(itude)?", re.I)
 _EVEN = 1e-3  # cells whose sizes differ by less are equal ones, with coordinates in single precision
 
 
@@ -104,12 +106,25 @@ class Axes:
         covered = {axis for name in auxiliary if coordinates[name] is not None for axis in self._describe(name)[0]}
         own = [dimension for dimension in reversed(self.space) if dimension not in covered]
         coordinates |= {name: self._spread(name, self._values(name)) for name in own}
-        columns = [(_direction(name), values) for name, values in coordinates.items() if values is not None]
-        columns.sort(key=lambda column: column[0])
-        coords = np.column_stack([values for _, values in columns]) if columns else None
+        names = sorted((name for name, values in coordinates.items() if values is not None), key=_direction)
+        coords = np.column_stack([np.asarray(coordinates[name]) for name in names]) if names else None
         stated = self.description.text("cell_measures").split()[1:2]
         sizes = self._spread(stated[0], self._values(stated[0])) if stated else None
-        return Sites(coords, self._relative_sizes(own) if sizes is None else sizes)
+        return Sites(coords, self._relative_sizes(own) if sizes is None else sizes, globe=self._globe(names))
+
+    def _globe(self, names: list[str]) -> Globe | None:
+        """By the coordinates' units, or by their names where those say no more than degrees."""
+
+        def column(units: re.Pattern[str], title: re.Pattern[str]) -> int | None:
+            for k, name in enumerate(names):
+                stated = self._describe(name).text("units")
+                is_named = title.fullmatch(name.rpartition(".")[2]) and stated.lower() in ("", "degree", "degrees")
+                if units.match(stated) or is_named:
+                    return k
+            return None
+
+        east, north = column(_EAST, _LONGITUDE), column(_NORTH, _LATITUDE)
+        return None if east is None or north is None else Globe(east, north)
 
     def _relative_sizes(self, dimensions: list[str]) -> Array | None:
         """From the spacing, with a mean of 1: the units of the axes need not be those of a length."""
