@@ -172,24 +172,30 @@ def judged(seed):
     return problem.name, found
 
 
-def main(count, first=0):
-    tally, seeds, start = Counter(), range(first, first + count), time.monotonic()
+def tallied(judge, seeds, title, refined):
+    """Prints what is amiss, and the counts. Returns whether the checks fail."""
+    tally, start = Counter(), time.monotonic()
     with ProcessPoolExecutor() as pool:
-        for seed, (name, found) in zip(seeds, pool.map(judged, seeds)):
+        for seed, (name, found) in zip(seeds, pool.map(judge, seeds)):
             said = sorted({fault for wrong, _ in found for fault in wrong})
             tally["wrong"] += any(not fault.startswith("refused") for fault in said)
             tally["refused"] += any(fault.startswith("refused") for fault in said)
-            for search, (_, ratio), limit in zip(("default", "refine"), found, (DEFAULT, REFINED)):
+            for search, (_, ratio), limit in zip(("default", "refine"), found, (DEFAULT, refined)):
                 tally[search] += bool(ratio <= limit)
                 said += [f"{search} is {ratio:.3g} times the best"] * (not ratio <= limit)
             if said:
                 print(f"{seed} ({name}): {'; '.join(said)}", flush=True)
     print(
-        f"{count} problems: {tally['wrong']} with a wrong figure or bound, {tally['refused']} refused; the default is "
-        f"within 25% of the best in {tally['default']}, and refine within 2% in {tally['refine']}; "
-        f"{time.monotonic() - start:.0f} s"
+        f"{len(seeds)} {title}: {tally['wrong']} with a wrong figure or bound, {tally['refused']} refused; the default "
+        f"is within 25% of the best in {tally['default']}, and refine within {refined - 1:.0%} in {tally['refine']}; "
+        f"{time.monotonic() - start:.0f} s",
+        flush=True,
     )
-    return bool(tally["wrong"]) or min(tally["default"], tally["refine"]) < (1 - RARELY) * count
+    return bool(tally["wrong"]) or min(tally["default"], tally["refine"]) < (1 - RARELY) * len(seeds)
+
+
+def main(count, first=0):
+    return tallied(judged, range(first, first + count), "problems", REFINED)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import lookalikes
 import pytest
+import real_problems
 from decisions import DEFAULT, REFINED, judged
 from families import draw
 from verdicts import methods_for, verdict
@@ -69,3 +70,12 @@ def test_decisions_match_an_exhaustive_search(seed):
 def test_states_that_only_look_like_boundaries(seed):
     name, has_boundary, outcome, warned = lookalikes.verdict(seed)
     assert outcome == "right" and not (has_boundary and warned), name
+
+
+@pytest.mark.ranks
+@pytest.mark.plain
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("kind", real_problems.KINDS)
+def test_operating_points_failures_and_budgets_match_an_exhaustive_search(kind, seed):
+    name, (default, refined) = real_problems.judged(kind, seed)
+    assert default[0] == refined[0] == [] and default[1] <= DEFAULT and refined[1] <= real_problems.REFINED, name
