@@ -58,9 +58,9 @@ def self_advection(v, q, w):
     return dot(mul(grad(w.base), w.base), v)
 
 
-def linearised(basis, boundary, state):
+def linearised(basis, boundary, state, last):
     """By Newton's method from the boundary values in `state`, with the Reynolds number raised in steps."""
-    for reynolds in (10, 20, 40, *[REYNOLDS] * 5):
+    for reynolds in (*[step for step in (10, 20, 40, 70) if step < last], *[last] * 5):
         base, _ = basis.interpolate(state)
         A = navier_stokes.assemble(basis, base=base, reynolds=reynolds)
         before, load = state, -self_advection.assemble(basis, base=base)
@@ -70,7 +70,7 @@ def linearised(basis, boundary, state):
     return sp.csr_array(A)
 
 
-def wake(spokes=28, rings=17):
+def wake(spokes=28, rings=17, reynolds=REYNOLDS):
     mesh = polar_mesh(spokes, rings)
     basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementQuad2()) * skfem.ElementQuad1(), intorder=4)
     velocities, pressures = basis.split_indices()
@@ -81,7 +81,7 @@ def wake(spokes=28, rings=17):
     boundary = np.intersect1d(basis.get_dofs(but_outflow).all(), velocities)
     on_cylinder = np.isin(np.arange(basis.N), boundary) & (abs(z) < 2 * RADIUS)
     stream = 1.0 * (np.isin(np.arange(basis.N), boundary) & ~on_cylinder & ~is_vertical)
-    A = linearised(basis, boundary, stream)
+    A = linearised(basis, boundary, stream, reynolds)
     E = sp.csr_array(skfem.BilinearForm(lambda u, p, v, q, w: dot(u, v)).assemble(basis))
 
     # An input that acts only on the boundary sets the values there: here the velocity through one slot.

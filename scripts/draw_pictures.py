@@ -29,6 +29,7 @@ EXAMPLES = {
     "random_systems": (["."], "random_histogram.png"),
     "wake_probes": ([DATA / "wake/cylinder_wake_re60.mat", "."], "wake_probes.png"),
     "blowing_and_suction": (["."], "blowing_and_suction.png"),
+    "pressure_taps": (["."], "pressure_taps.png"),
     "plate_sensors": ([DATA / "plate", "."], "summary.png"),
     "own_solver": (["."], "result/summary.png"),
     "openfoam_plume": ([DATA / "openfoam", "."], "result/summary.png"),

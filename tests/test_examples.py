@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 import pytest
 import scipy.linalg as la
+from scipy.sparse.linalg import eigsh
 from support import ROOT, dense_hsv, same_hsv, whole
 
 import lrbal
@@ -46,6 +47,26 @@ def test_blowing_and_suction(folder):
     placement, growth = example("blowing_and_suction").main(folder, spokes=24, rings=14)
     assert len(placement.unstable) == 2 and growth < 0
     assert placement.closed_loop_growth == pytest.approx(growth, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_pressure_taps(folder, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    for_all, for_one = example("pressure_taps").main(folder, spokes=20, rings=16).values()
+    assert [len(case.unstable) > 0 for case in for_all.cases] == [False, True, True]
+    assert for_all.sensor_failure.max() < for_one.sensor_failure.max() and for_one.cases[1].h2 < for_all.cases[1].h2
+
+
+@pytest.mark.lengthy
+def test_ten_mode_shapes_of_the_plate_beat_effective_independence(data):
+    plate, peer = lrbal.load(data / "plate", rayleigh=(2, 1e-5)), example("plate_sensors")
+    n = plate.n // 2
+    squares, shapes = eigsh(-plate.A[n:, :n], 10, plate.E[n:, n:], sigma=0, v0=np.ones(n))
+    found = lrbal.place(lrbal.System.modal(shapes, np.sqrt(squares), 0.01), 10)
+    own, theirs = shapes[found.sensors], shapes[peer.effective_independence(shapes, 10)]
+    assert np.linalg.slogdet(own)[1] >= np.linalg.slogdet(theirs)[1]
+    assert np.triu(found.sensor_mac, 1).max() == pytest.approx(peer.largest_mac(own))
+    assert peer.largest_mac(own) <= peer.largest_mac(theirs)
 
 
 @pytest.mark.lengthy
