@@ -108,6 +108,33 @@ def flow_under_control(path: str) -> Result:
     return {"seconds": seconds, "h2": placement.h2}
 
 
+def wakes_at(paths: list[str]) -> Result:
+    """Forced and observed everywhere, with six sensors and six actuators."""
+
+    def system(path: str) -> lrbal.System:
+        given = flow(path)
+        return lrbal.System(given["A"], E=given["E"], weights=given["E"], coords=given["coords"])
+
+    systems = [system(path) for path in paths]
+    return {"seconds": timed(lambda: lrbal.place(systems if len(paths) > 1 else systems[0], 6, 6))[0]}
+
+
+def planes_at(growths: list[float], counts: list[int], options: dict[str, Any]) -> Result:
+    systems = [lrbal.models.ginzburg_landau_2d(nx=200, ny=100, mu0=mu0) for mu0 in growths]
+    return {"seconds": timed(lambda: lrbal.place(systems if len(growths) > 1 else systems[0], *counts, **options))[0]}
+
+
+def failure(failures: int) -> Result:
+    """Twenty noisy sensors among 10^6 points of a square, for a field of 64 waves. Only the search is timed."""
+    waves = np.cos(np.outer(np.linspace(0, np.pi, 1000), np.arange(8)))
+    system = lrbal.System(np.diag(-1.0 - np.add.outer(np.arange(8) ** 2, 2 * np.arange(8) ** 2).ravel()))
+    options = {"candidates": lrbal.Candidates(np.kron(waves, waves)), "noise": 0.1, "failures": failures}
+    balancing = lrbal.balance(system, 20)
+    seconds, found = timed(lambda: lrbal.place(balancing, 20, **options))
+    lost = lrbal.evaluate(balancing, found.sensors, **options | {"failures": 1}).sensor_failure.max()
+    return {"seconds": seconds, "error": found.sensor_error[-1], "lost": lost}
+
+
 def one_factorisation(path: str) -> Result:
     """For a complex shift, once the pattern is analysed."""
     given = flow(path)

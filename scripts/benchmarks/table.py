@@ -72,6 +72,29 @@ def projection() -> Rows:
 
 
 @benchmark
+def operating_points() -> Rows:
+    """One is the mean of the three, each by itself, since they differ in their cost."""
+    wakes = [wake(1, reynolds) for reynolds in (40, 60, 100)]
+    for title, job, points, *request in (
+        ("wakes at Re 40, 60 and 100, by log det", "wakes_at", wakes),
+        ("three planes of 20,000 states, 6 noisy sensors", "planes_at", [0.2, 0.3, 0.38], [6], {"noise": 0.1}),
+        ("… two pairs in closed loop", "planes_at", [0.3, 0.45, 0.55], [2, 2], {"closed_loop": True}),
+    ):
+        alone, together = [measure(job, [point], *request) for point in points], measure(job, points, *request)
+        seconds, memory = np.mean([(run.seconds, run.memory) for run in alone], axis=0)
+        ratios = f"**{together.seconds / seconds:.2f}× one**, in {together.memory / memory:.2f} of the memory"
+        yield title, f"{cost(together)}: {ratios}"
+
+
+@benchmark
+def failure() -> Rows:
+    plain, robust = map(median, zip(*([measure("failure", failures) for failures in (0, 1)] for _ in range(3))))
+    for title, run in (("20 noisy sensors among 10^6", plain), ("… with `--failures 1`", robust)):
+        ratio = f": **{run.seconds / plain.seconds:.2f}× as long**" * (run is robust)
+        yield title, f"{cost(run)}{ratio}; an error of {run.error:.4f}, and {run.lost:.4f} after the worst failure"
+
+
+@benchmark
 def wakes() -> Rows:
     yield "Re 60, 26,352 states, 6 pairs", timing("flow_everywhere", wake(1, 60), hsvs=4, repeats=3)
     for reynolds in (40, 100):
