@@ -29,6 +29,7 @@ class LeastError(Aim):
         self._squares = tall.row_squares(self._whitened)
         self._rest, self._total = prior.rest_energy, prior.energy.trace().real + prior.rest_energy
         self._output = self._comm.decide(lambda: _root(prior.energy))
+        self._left_by: dict[frozenset[int], float] = {}  # a worst case asks for the same picks many times
 
     @property
     def reference(self) -> float:
@@ -37,10 +38,10 @@ class LeastError(Aim):
 
     def error(self, picks: list[int]) -> float:
         """As a share of the output's RMS."""
-        return float(np.sqrt(self._left(self._unknown(picks)) / self._total))
+        return float(np.sqrt(self._left(picks) / self._total))
 
     def value(self, picks: list[int]) -> float:
-        return -float(np.log(self._left(self._unknown(picks))))
+        return -float(np.log(self._left(picks)))
 
     def offset(self, picks: list[int]) -> float:
         return self.value(picks)
@@ -54,7 +55,7 @@ class LeastError(Aim):
         left = np.flatnonzero(is_left)
         for part, X in self._units.in_chunks(self._whitened, among[left], len(unknown)):
             explained[left[part]] = _explained(X @ unknown, output, self._units.width)
-        return -np.log1p(-np.minimum(explained / self._left(unknown), 1 - _NEGLIGIBLE))
+        return -np.log1p(-np.minimum(explained / self._left(picks, unknown), 1 - _NEGLIGIBLE))
 
     def _by_difference(self, known: Array, shared: Array, among: Array) -> tuple[Array, Array]:
         """`_explained` from a thin product, and where that cancels too much. The picks know few directions."""
@@ -68,11 +69,13 @@ class LeastError(Aim):
         rows = self._units.stacked(self._whitened, picks)
         return self._comm.decide(lambda: split_by(rows)[:2])
 
-    def _unknown(self, picks: list[int]) -> Array:
-        return self._split(picks)[1]
-
-    def _left(self, unknown: Array) -> float:
-        return self._comm.decide(lambda: float(la.norm(self._output.conj().T @ unknown) ** 2) + self._rest) or 1e-300
+    def _left(self, picks: list[int], unknown: Array | None = None) -> float:
+        """The variance of the output's error. `unknown` is that of `_split`, if it is at hand."""
+        key = frozenset(picks)
+        if key not in self._left_by:
+            root = self._split(picks)[1] if unknown is None else unknown
+            self._left_by[key] = self._comm.decide(lambda: float(la.norm(self._output.conj().T @ root) ** 2))
+        return self._left_by[key] + self._rest or 1e-300
 
 
 def error_bound(allowed: Allowed, prior: Prior, noise: Array, picks: list[int]) -> float:
