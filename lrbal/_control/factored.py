@@ -132,8 +132,10 @@ class HalfFactored(_Complete):
 
 
 def _leading(found: Gramians, count: int) -> Modes:
-    significant = int(np.sum(found.hsv > SMALLEST_HSV * found.hsv.max(initial=0)))
-    return Modes(each_side(lambda side: found.modes(min(count, significant), side)), significant <= count)
+    floor = SMALLEST_HSV * found.hsv.max(initial=0)
+    significant, clear = int(np.sum(found.hsv > floor)), int(np.sum(found.hsv > 10 * floor))
+    vectors, has_run_out = each_side(lambda side: found.modes(min(count, significant), side)), significant <= count
+    return Modes(vectors, has_run_out, significant - clear + 1 if has_run_out else None)
 
 
 def _left_out(dynamics: Dynamics, forcings: Pair[Forcing], factor: Array, modes: Pair[Array], adjoint: bool) -> float:

@@ -17,7 +17,7 @@ from lrbal._control.small_loop import cost_of
 from lrbal._control.wiring import Setup, Wired, Wiring
 from lrbal._pair import Pair, each_side
 
-_SETTLED = 0.01  # of H2², between a plant and three quarters of it
+_SETTLED = 0.01  # of H2², between a truncation and its `fewer_modes`
 _PRECISE, _CHEAP_STATES = 3e-4, 2000  # what is aimed at instead, on a plant so small that more modes cost little
 
 
@@ -32,6 +32,7 @@ class Performance:
     discarded: float  # what the disturbances outside that add
     size: int  # that the truncation was asked to have
     is_exact: bool
+    fewer_modes: int  # as in `Truncation`
     tolerance: float  # of H2², to which the truncation is good
     reduction: Truncation | None  # kept where the controller takes or gives the whole state
     failure: Array  # H2 of the best controller without each sensor in turn, if those may fail
@@ -45,8 +46,8 @@ class Performance:
         return float(self.failure.max(initial=self.h2))
 
     def with_fewer_modes(self, K: StateSpace) -> float:
-        """The H2² of a whitened controller with three quarters of the modes, which shows the error. Not collective."""
-        return _with_fewer_modes(self.wired, K)
+        """The H2² of a whitened controller with those, which shows the error. Not collective."""
+        return _with_fewer_modes(self.wired, K, self.fewer_modes)
 
     def with_fewer_places(self) -> Array:
         """H2² with the first 1, 2, … places of each kind, short of all. Not collective."""
@@ -74,8 +75,8 @@ def performance(problem: Problem, setup: Setup, given: StateSpace | None = None,
         wired, is_last = wiring.on(reduction), size == SIZES[-1] or reduction.plant.size < size or reduction.exact
         is_cheap = problem.dynamics.layout.size <= _CHEAP_STATES and size < SIZES[2] and not is_last
         on_modes = given and whole_state.on_modes(problem, reduction, given)
-        K, cost, difference = comm.decide(lambda: _judged(wired, on_modes, reduction.exact))
-        without, errors = np.reshape(comm.in_turns(partial(_without, wired, reduction.exact), failures), (-1, 2)).T
+        K, cost, difference = comm.decide(lambda: _judged(wired, on_modes, reduction))
+        without, errors = np.reshape(comm.in_turns(partial(_without, wired, reduction), failures), (-1, 2)).T
         if K is not None and failures:
             difference = max(difference, cost * errors.max())
         tolerance = _PRECISE if is_cheap else _SETTLED
@@ -87,7 +88,8 @@ def performance(problem: Problem, setup: Setup, given: StateSpace | None = None,
                 kept = None if all(problem.placed) else reduction
                 size = SIZES[-1] if is_last else size
                 failure = np.sqrt(without + discarded)
-                return Performance(setup, wired, K, cost, discarded, size, reduction.exact, tolerance, kept, failure)
+                exact, fewer = reduction.exact, reduction.fewer_modes
+                return Performance(setup, wired, K, cost, discarded, size, exact, fewer, tolerance, kept, failure)
         if is_last:
             raise _too_weak() if K is None else unsettled(reduction.plant.size)
         log.info("the H2 norm has not settled with %d plant modes", reduction.plant.size)
@@ -98,13 +100,13 @@ def _reaches(problem: Problem, wiring: Wiring, sensors: Array) -> bool:
     return reach_unstable_modes(problem, wiring.columns.replaced(False, wiring.columns.direct[:, sensors]))
 
 
-def _without(wired: Wired, is_exact: bool, left: Array | None) -> tuple[float, float]:
+def _without(wired: Wired, reduction: Truncation, left: Array | None) -> tuple[float, float]:
     """H2² with the sensors that are left, and its relative error. None stands for some that miss an unstable mode."""
-    K, cost, difference = (None, np.inf, 0.0) if left is None else _judged(wired.with_sensors(left), None, is_exact)
+    K, cost, difference = (None, np.inf, 0.0) if left is None else _judged(wired.with_sensors(left), None, reduction)
     return cost, 0.0 if K is None else difference / (cost or 1)
 
 
-def _judged(wired: Wired, given: StateSpace | None, is_exact: bool) -> tuple[StateSpace | None, float, float]:
+def _judged(wired: Wired, given: StateSpace | None, reduction: Truncation) -> tuple[StateSpace | None, float, float]:
     """The whitened controller, its H2², and how far that is from what it has with fewer modes."""
     if given is not None:
         K = wired.whitened(given)
@@ -115,17 +117,15 @@ def _judged(wired: Wired, given: StateSpace | None, is_exact: bool) -> tuple[Sta
         except NoSolution:
             return None, np.inf, np.inf
         K, cost = design.controller(), design.cost()
-    coarse = cost if is_exact else _with_fewer_modes(wired, K)
+    coarse = cost if reduction.exact else _with_fewer_modes(wired, K, reduction.fewer_modes)
     return K, cost, 0.0 if coarse == cost else np.inf if cost == np.inf else abs(coarse - cost)
 
 
-def _with_fewer_modes(wired: Wired, K: StateSpace) -> float:
-    plant = wired.plant
-    rank = max(3 * plant.size // 4, plant.unstable)
+def _with_fewer_modes(wired: Wired, K: StateSpace, rank: int) -> float:
     coarse, placed = wired.truncated(rank), wired.rows.map(len)
     outputs, inputs = Pair(None if placed.adjoint else rank, None if placed.direct else rank)
     K = StateSpace(K.A, K.B[:, :inputs], K.C[:outputs], K.D[:outputs, :inputs], K.dt)
-    return cost_of(K, coarse.plant, coarse.rows) + plant.lost_by_truncating(rank)
+    return cost_of(K, coarse.plant, coarse.rows) + wired.plant.lost_by_truncating(rank)
 
 
 def _too_weak() -> ConvergenceError:

@@ -24,6 +24,7 @@ class Modes(NamedTuple):
 
     vectors: Pair[Array]
     exact: bool  # whether those left out do not matter at all
+    faint: int | None = None  # if they have run out: so many last ones reach ten times the HSVs that are left out
 
 
 @machine.one_thread()

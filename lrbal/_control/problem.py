@@ -32,7 +32,7 @@ from lrbal._selection.request import Request
 from lrbal._settings import Order, Settings
 from lrbal._storage.checkpoint import Checkpoint
 
-# The sizes of the reduced plant. Each is judged by comparing it with its first three quarters.
+# The sizes of the reduced plant. Each is judged by comparing it with its first modes.
 SIZES = (48, 96, 192, 384)
 _DENSE_STATES = 200  # up to here Riccati equations of the whole plant cost less than reducing it
 _MODE_ACCURACY = 1e-2  # a design needs the span of the modes, and not each of them
@@ -44,6 +44,13 @@ class Truncation:
     plant: Plant
     modes: Pair[Array]  # in the user's units, with Φ* E Ψ = I
     exact: bool  # whether nothing was left out
+    faint: int | None  # as in `Modes`
+
+    @property
+    def fewer_modes(self) -> int:
+        """A rank at which H2 shows its error here: three quarters, or more where the HSVs fall fast to their end."""
+        size = self.plant.size
+        return max(3 * size // 4, size - (self.faint or size), self.plant.unstable)
 
 
 class Problem:
@@ -151,7 +158,7 @@ class Problem:
     def _reduced(self, leading: Callable[[int], Modes], size: int) -> Truncation:
         dynamics, comm, unstable = self.dynamics, self.comm, self.dynamics.unstable
         found = leading(max(size - len(unstable), size // 2))
-        exact, vectors = found.exact, list(found.vectors)
+        exact, faint, vectors = found.exact, found.faint, list(found.vectors)
         del found
 
         def with_unstable(adjoint: bool) -> Array:
@@ -166,7 +173,7 @@ class Problem:
         W = _projected(adjoint, self.forcings.direct.gram, adjoint, dynamics)
         Q = _projected(direct, self.forcings.adjoint.gram, direct, dynamics)
         plant = Plant(A, W, Q, Pair(A[:, :0], A[:, :0]), dynamics.model.dt, len(unstable), self.period)
-        return Truncation(plant, Pair(direct, adjoint), exact)
+        return Truncation(plant, Pair(direct, adjoint), exact, faint)
 
     def _forcing(self, value: Matrix, adjoint: bool) -> Forcing:
         name, matrix = "Q" if adjoint else "W", self.system.condensation.lqg_weights[adjoint]

@@ -7,6 +7,8 @@ from decisions import DEFAULT, REFINED, judged
 from families import draw
 from verdicts import methods_for, verdict
 
+import lrbal
+
 # Those from 96 on are hard: time scales far apart, units that balancing makes worse, many resonances.
 SEEDS = [*range(19), 96, 597, 906]
 
@@ -79,3 +81,10 @@ def test_states_that_only_look_like_boundaries(seed):
 def test_operating_points_failures_and_budgets_match_an_exhaustive_search(kind, seed):
     name, (default, refined) = real_problems.judged(kind, seed)
     assert default[0] == refined[0] == [] and default[1] <= DEFAULT and refined[1] <= real_problems.REFINED, name
+
+
+@pytest.mark.parametrize("seed", [68, 156])
+def test_an_unstable_plant_whose_modes_run_out_gets_its_figures(seed):
+    problem = real_problems.draw("points", seed)  # H2 differs by over 1% on three quarters of those modes
+    placement = lrbal.place(problem.systems, *problem.counts, **problem.options)
+    assert real_problems.faults(problem, placement) == []
