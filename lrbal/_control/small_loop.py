@@ -76,7 +76,8 @@ def cost_of(K: StateSpace, plant: Plant, rows: Pair[Array]) -> float:
 def filter_error(K: StateSpace, plant: Plant, rows: Array) -> Array | None:
     """The covariance of the state less its estimate. None if that grows.
 
-    The filter's state follows the unstable modes u as T u, and only the rest of it counts.
+    The filter's state follows the unstable modes u as T u, and only the rest of it counts. It is also counted from what
+    would give the stable part exactly, or at high gains the error would be a difference of far larger variances.
     """
     timed = plant.timed
     A, (G, fed, C) = timed.plant.A, timed.plant.with_root(rows @ timed.maps.direct, False)
@@ -91,15 +92,14 @@ def filter_error(K: StateSpace, plant: Plant, rows: Array) -> Array | None:
         T = la.solve_sylvester(*(M.astype(dtype) for M in terms)) if K.A.size else np.zeros((0, unstable.shape[1]))
         if not la.norm(missed @ unstable - K.C @ T) <= _UNBIASED * max(la.norm(unstable), la.norm(K.C) * la.norm(T)):
             return None
-    followed = T @ h(unstable)
-    joint = np.block(
-        [[h(stable) @ A @ stable, np.zeros((stable.shape[1], len(K.A)))], [(K.B @ C - followed @ A) @ stable, K.A]]
-    )
+    followed = T @ h(unstable) + np.linalg.pinv(K.C) @ missed @ stable @ h(stable)
+    astray = (K.A @ followed - followed @ A + K.B @ C) @ stable
+    joint = np.block([[h(stable) @ A @ stable, np.zeros((stable.shape[1], len(K.A)))], [astray, K.A]])
     noise = np.block([[h(stable) @ G, np.zeros((stable.shape[1], len(C)))], [K.B @ fed - followed @ G, K.B]])
     covariance = _covariance(joint, noise, K.dt)
     if covariance is None:
         return None
-    output, at_once = np.hstack([missed @ stable, -K.C]), K.D @ np.hstack([fed, np.eye(len(C))])
+    output, at_once = np.hstack([(missed - K.C @ followed) @ stable, -K.C]), K.D @ np.hstack([fed, np.eye(len(C))])
     return output @ covariance @ h(output) + at_once @ h(at_once)
 
 

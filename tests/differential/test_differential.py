@@ -1,5 +1,6 @@
 """A few of the drawn systems. `scripts/differential` runs as many as asked."""
 
+import decisions
 import lookalikes
 import pytest
 import real_problems
@@ -88,3 +89,13 @@ def test_an_unstable_plant_whose_modes_run_out_gets_its_figures(seed):
     problem = real_problems.draw("points", seed)  # H2 differs by over 1% on three quarters of those modes
     placement = lrbal.place(problem.systems, *problem.counts, **problem.options)
     assert real_problems.faults(problem, placement) == []
+
+
+def test_a_filter_with_a_gain_of_a_million_has_its_true_errors():
+    problem = decisions.draw(186)
+    designed = lrbal.evaluate(problem.system, [0, 5], **problem.options)
+    given = lrbal.evaluate(problem.system, [0, 5], controller=designed.controller, **problem.options)
+    true = problem.dense.loop(designed.controller, [0, 5], [], problem.states)
+    for found in (designed, given):
+        assert found.h2 == pytest.approx(true.h2, rel=1e-3)
+        assert found.uncertainty == pytest.approx(true.uncertainty, rel=1e-2)
