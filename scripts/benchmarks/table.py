@@ -80,7 +80,9 @@ def operating_points() -> Rows:
         ("three planes of 20,000 states, 6 noisy sensors", "planes_at", [0.2, 0.3, 0.38], [6], {"noise": 0.1}),
         ("… two pairs in closed loop", "planes_at", [0.3, 0.45, 0.55], [2, 2], {"closed_loop": True}),
     ):
-        alone, together = [measure(job, [point], *request) for point in points], measure(job, points, *request)
+        groups = [points, *([point] for point in points)]
+        turns = [[measure(job, group, *request) for group in groups] for _ in range(3)]
+        together, *alone = map(median, zip(*turns))
         seconds, memory = np.mean([(run.seconds, run.memory) for run in alone], axis=0)
         ratios = f"**{together.seconds / seconds:.2f}× one**, in {together.memory / memory:.2f} of the memory"
         yield title, f"{cost(together)}: {ratios}"
