@@ -31,8 +31,7 @@ class Performance:
     cost: float  # its H2² on the truncation
     discarded: float  # what the disturbances outside that add
     size: int  # that the truncation was asked to have
-    is_exact: bool
-    fewer_modes: int  # as in `Truncation`
+    fewer_modes: int | None  # as in `Truncation`
     tolerance: float  # of H2², to which the truncation is good
     reduction: Truncation | None  # kept where the controller takes or gives the whole state
     failure: Array  # H2 of the best controller without each sensor in turn, if those may fail
@@ -45,9 +44,9 @@ class Performance:
     def worst_h2(self) -> float:
         return float(self.failure.max(initial=self.h2))
 
-    def with_fewer_modes(self, K: StateSpace) -> float:
-        """The H2² of a whitened controller with those, which shows the error. Not collective."""
-        return _with_fewer_modes(self.wired, K, self.fewer_modes)
+    def error_of(self, K: StateSpace, cost: float) -> float:
+        """How far a whitened controller's H2², which is `cost`, is from that with fewer modes. Not collective."""
+        return _error(self.wired, K, cost, self.fewer_modes)
 
     def with_fewer_places(self) -> Array:
         """H2² with the first 1, 2, … places of each kind, short of all. Not collective."""
@@ -74,9 +73,9 @@ def performance(problem: Problem, setup: Setup, given: StateSpace | None = None,
         reduction = reduce(size)
         wired, is_last = wiring.on(reduction), size == SIZES[-1] or reduction.plant.size < size or reduction.exact
         is_cheap = problem.dynamics.layout.size <= _CHEAP_STATES and size < SIZES[2] and not is_last
-        on_modes = given and whole_state.on_modes(problem, reduction, given)
-        K, cost, difference = comm.decide(lambda: _judged(wired, on_modes, reduction))
-        without, errors = np.reshape(comm.in_turns(partial(_without, wired, reduction), failures), (-1, 2)).T
+        on_modes, fewer = given and whole_state.on_modes(problem, reduction, given), reduction.fewer_modes
+        K, cost, difference = comm.decide(lambda: _judged(wired, on_modes, fewer))
+        without, errors = np.reshape(comm.in_turns(partial(_without, wired, fewer), failures), (-1, 2)).T
         if K is not None and failures:
             difference = max(difference, cost * errors.max())
         tolerance = _PRECISE if is_cheap else _SETTLED
@@ -88,8 +87,7 @@ def performance(problem: Problem, setup: Setup, given: StateSpace | None = None,
                 kept = None if all(problem.placed) else reduction
                 size = SIZES[-1] if is_last else size
                 failure = np.sqrt(without + discarded)
-                exact, fewer = reduction.exact, reduction.fewer_modes
-                return Performance(setup, wired, K, cost, discarded, size, exact, fewer, tolerance, kept, failure)
+                return Performance(setup, wired, K, cost, discarded, size, fewer, tolerance, kept, failure)
         if is_last:
             raise _too_weak() if K is None else unsettled(reduction.plant.size)
         log.info("the H2 norm has not settled with %d plant modes", reduction.plant.size)
@@ -100,13 +98,13 @@ def _reaches(problem: Problem, wiring: Wiring, sensors: Array) -> bool:
     return reach_unstable_modes(problem, wiring.columns.replaced(False, wiring.columns.direct[:, sensors]))
 
 
-def _without(wired: Wired, reduction: Truncation, left: Array | None) -> tuple[float, float]:
+def _without(wired: Wired, fewer: int | None, left: Array | None) -> tuple[float, float]:
     """H2² with the sensors that are left, and its relative error. None stands for some that miss an unstable mode."""
-    K, cost, difference = (None, np.inf, 0.0) if left is None else _judged(wired.with_sensors(left), None, reduction)
+    K, cost, difference = (None, np.inf, 0.0) if left is None else _judged(wired.with_sensors(left), None, fewer)
     return cost, 0.0 if K is None else difference / (cost or 1)
 
 
-def _judged(wired: Wired, given: StateSpace | None, reduction: Truncation) -> tuple[StateSpace | None, float, float]:
+def _judged(wired: Wired, given: StateSpace | None, fewer: int | None) -> tuple[StateSpace | None, float, float]:
     """The whitened controller, its H2², and how far that is from what it has with fewer modes."""
     if given is not None:
         K = wired.whitened(given)
@@ -117,8 +115,12 @@ def _judged(wired: Wired, given: StateSpace | None, reduction: Truncation) -> tu
         except NoSolution:
             return None, np.inf, np.inf
         K, cost = design.controller(), design.cost()
-    coarse = cost if reduction.exact else _with_fewer_modes(wired, K, reduction.fewer_modes)
-    return K, cost, 0.0 if coarse == cost else np.inf if cost == np.inf else abs(coarse - cost)
+    return K, cost, _error(wired, K, cost, fewer)
+
+
+def _error(wired: Wired, K: StateSpace, cost: float, fewer: int | None) -> float:
+    coarse = cost if fewer is None else _with_fewer_modes(wired, K, fewer)
+    return 0.0 if coarse == cost else np.inf if cost == np.inf else abs(coarse - cost)
 
 
 def _with_fewer_modes(wired: Wired, K: StateSpace, rank: int) -> float:

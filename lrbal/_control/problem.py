@@ -47,10 +47,13 @@ class Truncation:
     faint: int | None  # as in `Modes`
 
     @property
-    def fewer_modes(self) -> int:
-        """A rank at which H2 shows its error here: three quarters, or more where the HSVs fall fast to their end."""
+    def fewer_modes(self) -> int | None:
+        """A rank at which H2 shows its error here: three quarters, or more where the HSVs fall fast to their end.
+
+        None if it is exact.
+        """
         size = self.plant.size
-        return max(3 * size // 4, size - (self.faint or size), self.plant.unstable)
+        return None if self.exact else max(3 * size // 4, size - (self.faint or size), self.plant.unstable)
 
 
 class Problem:

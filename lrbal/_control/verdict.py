@@ -126,7 +126,7 @@ def _simplest(problem: Problem, best: Performance, most: float, states: _States 
         own = cost(K)
         if not (1 - _BELOW_THE_BEST) * best.cost <= own <= most:
             return False
-        return best.is_exact or abs(best.with_fewer_modes(K) - own) <= max(best.tolerance, _SIMPLER - 1) * best.h2**2
+        return best.error_of(K, own) <= max(best.tolerance, _SIMPLER - 1) * best.h2**2
 
     def search() -> tuple[StateSpace, float]:
         K = fewest_states(Design.of(plant, rows), weight, will_do)
